@@ -1,0 +1,165 @@
+//! Drives one cache from several threads at once.
+
+use std::fmt;
+use std::ops::Add;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Arc, Barrier, OnceLock};
+use std::time::{Duration, Instant};
+
+use crossbeam_utils::CachePadded;
+use rayon::{ThreadPool, ThreadPoolBuilder};
+
+use crate::subject::Subject;
+
+/// Requests that a thread takes at a time: enough to hide taking them and reading the clock.
+pub const BATCH: usize = 1_024;
+
+/// A cache and its place in a circular stream of requests.
+///
+/// Each batch goes to one thread. Threads that walked the same stream at their own pace would
+/// catch up with each other, and the one behind would hit on everything.
+pub struct Feed {
+    subject: Box<dyn Subject>,
+    stream: Arc<[u32]>,
+    batches_taken: CachePadded<AtomicUsize>,
+}
+
+impl Feed {
+    /// Starts at the beginning of `stream`, which must not be empty.
+    pub fn new(subject: Box<dyn Subject>, stream: Arc<[u32]>) -> Self {
+        Self {
+            subject,
+            stream,
+            batches_taken: CachePadded::default(),
+        }
+    }
+
+    /// The cache.
+    pub fn subject(&self) -> &dyn Subject {
+        &*self.subject
+    }
+
+    /// Takes the next batch of requests.
+    pub fn next_batch(&self) -> &[u32] {
+        // Relaxed: the count only deals out batches, and the stream never changes.
+        let taken = self.batches_taken.fetch_add(1, Ordering::Relaxed);
+        let rest = &self.stream[taken % self.stream.len().div_ceil(BATCH) * BATCH..];
+        &rest[..rest.len().min(BATCH)]
+    }
+}
+
+impl fmt::Debug for Feed {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Feed").finish_non_exhaustive()
+    }
+}
+
+/// When a stretch of requests ends.
+#[derive(Clone, Copy, Debug)]
+pub enum Limit {
+    /// At one deadline for all threads, so that none of them gets to run alone at the end.
+    Time(Duration),
+    /// When each thread has served this many batches.
+    Batches(u64),
+}
+
+/// What a stretch achieved.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Tally {
+    /// Requests served by all threads.
+    pub requests: u64,
+    /// How many of them hit.
+    pub hits: u64,
+    /// From the first thread's start to the last one's end.
+    pub elapsed: Duration,
+}
+
+impl Tally {
+    /// Million requests a second.
+    pub fn rate(&self) -> f64 {
+        self.requests as f64 / self.elapsed.as_secs_f64() / 1e6
+    }
+
+    /// From 0 to 1.
+    pub fn hit_ratio(&self) -> f64 {
+        self.hits as f64 / self.requests as f64
+    }
+}
+
+/// The sum of stretches that ran at the same time.
+impl Add for Tally {
+    type Output = Self;
+
+    fn add(self, other: Self) -> Self {
+        Self {
+            requests: self.requests + other.requests,
+            hits: self.hits + other.hits,
+            elapsed: self.elapsed.max(other.elapsed),
+        }
+    }
+}
+
+/// A fixed number of rayon threads.
+#[derive(Debug)]
+pub struct Crew(ThreadPool);
+
+impl Crew {
+    /// Starts the threads.
+    pub fn new(threads: usize) -> Self {
+        let pool = ThreadPoolBuilder::new().num_threads(threads).build();
+        Self(pool.expect("the system lets us start threads"))
+    }
+
+    /// How many threads there are.
+    pub fn threads(&self) -> usize {
+        self.0.current_num_threads()
+    }
+
+    /// Runs `job` on every thread, starting together.
+    pub fn together<R: Send>(&self, job: impl Fn() -> R + Sync) -> Vec<R> {
+        let barrier = Barrier::new(self.threads());
+        self.0.broadcast(|_| {
+            barrier.wait();
+            job()
+        })
+    }
+
+    /// Serves requests on every thread until `limit`.
+    pub fn run(&self, feed: &Feed, limit: Limit) -> Tally {
+        let start = OnceLock::new();
+        let tallies = self.together(|| {
+            let start = *start.get_or_init(Instant::now);
+            let mut tally = Tally::default();
+            for batches in 1.. {
+                let batch = feed.next_batch();
+                tally.hits += feed.subject.serve(batch);
+                tally.requests += batch.len() as u64;
+                tally.elapsed = start.elapsed();
+                match limit {
+                    Limit::Time(time) if tally.elapsed >= time => break,
+                    Limit::Batches(count) if batches >= count => break,
+                    _ => {}
+                }
+            }
+            tally
+        });
+        tallies.into_iter().fold(Tally::default(), Tally::add)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::contender::{Config, Contender};
+
+    #[test]
+    fn threads_share_out_the_stream_and_then_start_it_again() {
+        let length = 8 * BATCH - 5;
+        let subject = Contender::MutexLru.build(&Config::new(length));
+        let feed = Feed::new(subject, (0..length as u32).collect());
+        let crew = Crew::new(4);
+        let first = crew.run(&feed, Limit::Batches(2));
+        assert_eq!((first.requests, first.hits), (length as u64, 0));
+        assert_eq!(crew.run(&feed, Limit::Batches(2)).hits, length as u64);
+    }
+}

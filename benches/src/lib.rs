@@ -1,0 +1,31 @@
+//! Benchmarks of eldest beside its peers. `README.md` gives the commands.
+//!
+//! A [`contender`] is built into a [`subject`], which serves the requests of a [`workload`].
+//! [`speed`], [`memory`] and the other measurements see only subjects, so every cache is treated
+//! alike.
+
+#![forbid(unsafe_code)]
+
+pub mod contender;
+pub mod crew;
+pub mod entries;
+pub mod memory;
+pub mod options;
+pub mod speed;
+pub mod subject;
+pub mod table;
+pub mod workload;
+
+#[cfg(feature = "full")]
+pub mod hit_ratio;
+#[cfg(feature = "full")]
+pub mod latency;
+#[cfg(feature = "full")]
+pub mod plan;
+#[cfg(feature = "full")]
+pub mod report;
+#[cfg(feature = "full")]
+pub mod trace;
+
+/// The result of anything whose failure ends the run with a message.
+pub type Result<T> = std::result::Result<T, Box<dyn std::error::Error + Send + Sync>>;

@@ -1,0 +1,183 @@
+//! Throughput: contenders take turns in rounds, so that a noisy moment costs them all alike.
+
+use std::thread::available_parallelism;
+use std::time::Duration;
+
+use crate::contender::Contender;
+use crate::crew::{Crew, Feed, Limit, Tally};
+use crate::table::{Table, figure, grouped, percent, times};
+use crate::workload::{USUAL_CAPACITY, Workload};
+
+/// One workload at one capacity, for several contenders and thread counts.
+#[derive(Clone, Debug)]
+pub struct Case {
+    /// What is asked for.
+    pub workload: Workload,
+    /// In entries.
+    pub capacity: usize,
+    /// The thread counts.
+    pub threads: Vec<usize>,
+    /// Who runs. Each must [suit](Workload::suits) the workload.
+    pub contenders: Vec<Contender>,
+    /// How many timed stretches each gets.
+    pub rounds: usize,
+}
+
+/// One contender's result in one case at one thread count.
+#[derive(Clone, Debug)]
+pub struct Speed {
+    /// What was asked for.
+    pub workload: Workload,
+    /// In entries.
+    pub capacity: usize,
+    /// How many threads asked.
+    pub threads: usize,
+    /// Who ran.
+    pub contender: Contender,
+    /// Million requests a second: the median of the rounds.
+    pub rate: f64,
+    /// The slowest and fastest round.
+    pub range: (f64, f64),
+    /// Over all timed stretches, from 0 to 1.
+    pub hit_ratio: f64,
+    /// How many entries the cache held at the end.
+    pub entries: usize,
+}
+
+/// The middle value, or the mean of the two middle ones.
+pub fn median(values: impl IntoIterator<Item = f64>) -> f64 {
+    let mut values: Vec<_> = values.into_iter().collect();
+    values.sort_by(f64::total_cmp);
+    values[(values.len() - 1) / 2].midpoint(values[values.len() / 2])
+}
+
+/// The order of `count` turns in a round. It rotates, so that nobody always runs first.
+pub fn turns(count: usize, round: usize) -> impl Iterator<Item = usize> {
+    (0..count).map(move |turn| (turn + round) % count)
+}
+
+/// A cache and the threads that drive it.
+struct Entrant<'a> {
+    contender: Contender,
+    feed: &'a Feed,
+    crew: &'a Crew,
+}
+
+impl Entrant<'_> {
+    fn take_turn(&self, mut limit: Limit) -> Tally {
+        if let Limit::Time(stretch) = &mut limit {
+            // Threads that share a core must each be descheduled many times.
+            if self.crew.threads() > available_parallelism().map_or(1, usize::from) {
+                *stretch *= 2;
+            }
+            // The previous turn left its own data in the processor's caches.
+            let lead_in = (*stretch / 5).min(Duration::from_millis(20));
+            self.crew.run(self.feed, Limit::Time(lead_in));
+        }
+        self.crew.run(self.feed, limit)
+    }
+}
+
+impl Case {
+    /// Measures the case. The results are ordered by thread count, then as the contenders are.
+    pub fn run(&self, stretch: Limit) -> Vec<Speed> {
+        let prepared = self.workload.prepare(self.capacity);
+        let warm = || -> Vec<_> { self.contenders.iter().map(|&c| prepared.warm(c)).collect() };
+        let mut crews: Vec<_> = self.threads.iter().map(|&count| Crew::new(count)).collect();
+        crews.sort_by_key(Crew::threads);
+
+        if self.capacity > USUAL_CAPACITY {
+            // Warming takes too long to repeat. Fewer threads go first, so that one thread never
+            // inherits the state that contention leaves behind.
+            let feeds = warm();
+            let race = |crew| self.race(&self.entrants(&feeds, crew), stretch);
+            return crews.iter().flat_map(race).collect();
+        }
+        let feeds: Vec<_> = crews.iter().map(|_| warm()).collect();
+        let entrants = feeds.iter().zip(&crews);
+        let entrants = entrants.flat_map(|(feeds, crew)| self.entrants(feeds, crew));
+        self.race(&entrants.collect::<Vec<_>>(), stretch)
+    }
+
+    fn entrants<'a>(&self, feeds: &'a [Feed], crew: &'a Crew) -> Vec<Entrant<'a>> {
+        let entrant = |(&contender, feed)| Entrant {
+            contender,
+            feed,
+            crew,
+        };
+        self.contenders.iter().zip(feeds).map(entrant).collect()
+    }
+
+    fn race(&self, entrants: &[Entrant<'_>], stretch: Limit) -> Vec<Speed> {
+        let mut tallies = vec![Vec::new(); entrants.len()];
+        for round in 0..self.rounds {
+            for index in turns(entrants.len(), round) {
+                tallies[index].push(entrants[index].take_turn(stretch));
+            }
+        }
+        let summarise = |(entrant, tallies): (&Entrant<'_>, Vec<Tally>)| {
+            let rates = || tallies.iter().map(Tally::rate);
+            let total = tallies
+                .iter()
+                .fold(Tally::default(), |sum, &tally| sum + tally);
+            Speed {
+                workload: self.workload.clone(),
+                capacity: self.capacity,
+                threads: entrant.crew.threads(),
+                contender: entrant.contender,
+                rate: median(rates()),
+                range: (
+                    rates().fold(f64::MAX, f64::min),
+                    rates().fold(0.0, f64::max),
+                ),
+                hit_ratio: total.hit_ratio(),
+                entries: entrant.feed.subject().cache().entries(),
+            }
+        };
+        entrants.iter().zip(tallies).map(summarise).collect()
+    }
+}
+
+/// One case's results, each with the ratio of the first contender's speed to its own.
+pub fn table(speeds: &[Speed]) -> Table {
+    let ratio = format!("{} ÷ this", speeds[0].contender);
+    let mut table = Table::new([
+        "cache",
+        "threads",
+        "M req/s",
+        "range",
+        &ratio,
+        "hit ratio",
+        "entries",
+    ]);
+    for field in speeds.chunk_by(|a, b| a.threads == b.threads) {
+        for speed in field {
+            table.row([
+                speed.contender.to_string(),
+                speed.threads.to_string(),
+                figure(speed.rate),
+                format!("{}–{}", figure(speed.range.0), figure(speed.range.1)),
+                times(field[0].rate / speed.rate),
+                percent(speed.hit_ratio),
+                grouped(speed.entries as u64),
+            ]);
+        }
+    }
+    table
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_median_ignores_outliers() {
+        assert_eq!(median([90.0, 1.0, 2.0]), 2.0);
+        assert_eq!(median([90.0, 1.0, 2.0, 4.0]), 3.0);
+    }
+
+    #[test]
+    fn every_round_gives_everyone_one_turn() {
+        assert_eq!(turns(3, 4).collect::<Vec<_>>(), [1, 2, 0]);
+    }
+}
