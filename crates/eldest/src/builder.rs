@@ -1,0 +1,257 @@
+//! Configuring a cache.
+
+use std::fmt;
+use std::hash::{BuildHasher, Hash};
+use std::time::{Duration, Instant};
+
+use crate::cache::{Hooks, Refresher};
+use crate::store::Settings;
+use crate::time::{Lifetime, NEVER, SystemClock, nanos};
+use crate::{Clock, LruCache, RandomState, Recency, Refresh, Removal};
+
+const MAX_SHARDS: usize = 1024;
+
+/// A setting that no cache can have.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum ConfigError {
+    /// `max_size` was 0.
+    ZeroMaxSize,
+    /// The shard count, given here, was 0 or more than 1,024.
+    ShardCount(usize),
+    /// [`Builder::refresher`] was set without [`Builder::refresh_after`], so it would never run.
+    RefresherWithoutInterval,
+}
+
+impl fmt::Display for ConfigError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::ZeroMaxSize => f.write_str("max_size must be greater than 0"),
+            Self::ShardCount(count) => {
+                write!(f, "shards must be from 1 to {MAX_SHARDS}, not {count}")
+            }
+            Self::RefresherWithoutInterval => f.write_str("a refresher needs refresh_after"),
+        }
+    }
+}
+
+impl std::error::Error for ConfigError {}
+
+/// Settings for an [`LruCache`]. Start with [`LruCache::builder`].
+///
+/// Every callback runs on the thread of the call that caused it and may call the cache. Those that
+/// are handed the cache should use that handle: one that captured a clone would keep it alive for
+/// ever.
+#[must_use = "a builder does nothing until `build` is called"]
+pub struct Builder<K, V, S = RandomState> {
+    max_size: u64,
+    hasher: S,
+    shards: Option<usize>,
+    recency: Recency,
+    reject_oversized: bool,
+    hooks: Hooks<K, V, S>,
+}
+
+impl<K, V, S> Builder<K, V, S>
+where
+    K: Hash + Eq + Send + Sync + 'static,
+    V: Clone + Send + Sync + 'static,
+    S: BuildHasher,
+{
+    pub(crate) fn new(max_size: u64, hasher: S) -> Self {
+        Self {
+            max_size,
+            hasher,
+            shards: None,
+            recency: Recency::default(),
+            reject_oversized: false,
+            hooks: Hooks {
+                size_of: None,
+                create: None,
+                entry_removed: None,
+                time_to_live_of: None,
+                refresher: None,
+                lifetime: Lifetime::FOREVER,
+                clock: Box::new(SystemClock(Instant::now())),
+            },
+        }
+    }
+
+    /// Measures an entry in the units of `max_size`. Without this, every entry has size 1.
+    ///
+    /// It is called once for each value and the result is kept, so a value that changes later
+    /// cannot corrupt the total.
+    pub fn size_of(mut self, size_of: impl Fn(&K, &V) -> u64 + Send + Sync + 'static) -> Self {
+        self.hooks.size_of = Some(Box::new(size_of));
+        self
+    }
+
+    /// Makes a value when [`get`](LruCache::get) misses, or returns `None` to leave it a miss.
+    ///
+    /// No lock is held, so several threads may create a value for one key at once. The first to be
+    /// stored wins, every caller gets that one, and the others are reported as
+    /// [`Cause::Conflict`](crate::Cause::Conflict). To do the work only once, use
+    /// [`get_with`](LruCache::get_with).
+    pub fn create(
+        mut self,
+        create: impl Fn(&LruCache<K, V, S>, &K) -> Option<V> + Send + Sync + 'static,
+    ) -> Self {
+        self.hooks.create = Some(Box::new(create));
+        self
+    }
+
+    /// Hears exactly once of each value that leaves the cache or loses a race to enter it, with no
+    /// lock held. It hears nothing of the entries that remain when the last handle is dropped.
+    pub fn entry_removed(
+        mut self,
+        listener: impl Fn(&LruCache<K, V, S>, Removal<'_, K, V>) + Send + Sync + 'static,
+    ) -> Self {
+        self.hooks.entry_removed = Some(Box::new(listener));
+        self
+    }
+
+    /// Sets the number of locks, from 1 to 1,024, rounded up to a power of two.
+    ///
+    /// It affects speed only, never capacity. The default follows the core count, and is lower for
+    /// a cache that starts small or has an exact [`Recency`]. It stays fixed, so set it if
+    /// [`resize`](LruCache::resize) will turn a small cache into a large and busy one.
+    pub fn shards(mut self, shards: usize) -> Self {
+        self.shards = Some(shards);
+        self
+    }
+
+    /// Sets how entries are ordered. The default is [`Recency::Adaptive`].
+    pub fn recency(mut self, recency: Recency) -> Self {
+        self.recency = recency;
+        self
+    }
+
+    /// Makes an entry larger than `max_size` evict only itself, after replacing any older value of
+    /// its key. By default, as in Android, it first evicts everything else.
+    pub fn reject_oversized(mut self) -> Self {
+        self.reject_oversized = true;
+        self
+    }
+
+    /// Expires each value this long after it is stored, unless it has a time to live of its own.
+    pub fn time_to_live(mut self, time_to_live: Duration) -> Self {
+        self.hooks.lifetime.live = nanos(time_to_live);
+        self
+    }
+
+    /// Derives a time to live from each value that is put, created, loaded or refreshed.
+    ///
+    /// `None` falls back on [`time_to_live`](Self::time_to_live), and `Duration::MAX` means never.
+    /// [`put_with_ttl`](LruCache::put_with_ttl) overrides both.
+    ///
+    /// ```
+    /// # use std::time::Duration;
+    /// #[derive(Clone)]
+    /// struct Token { secret: String, valid_for: Duration }
+    ///
+    /// let tokens = eldest::LruCache::<u64, Token>::builder(1_000)
+    ///     .time_to_live_of(|_user, token| Some(token.valid_for))
+    ///     .build();
+    /// tokens.get_with(7, || Token { secret: "spent".into(), valid_for: Duration::ZERO });
+    /// assert!(!tokens.contains_key(&7));
+    /// ```
+    pub fn time_to_live_of(
+        mut self,
+        time_to_live_of: impl Fn(&K, &V) -> Option<Duration> + Send + Sync + 'static,
+    ) -> Self {
+        self.hooks.time_to_live_of = Some(Box::new(time_to_live_of));
+        self
+    }
+
+    /// Also expires each entry this long after it was last hit or written.
+    pub fn time_to_idle(mut self, time_to_idle: Duration) -> Self {
+        self.hooks.lifetime.idle = nanos(time_to_idle);
+        self
+    }
+
+    /// Renews a value that is still in use once it is this old.
+    ///
+    /// The next [`get_with`](LruCache::get_with), in any of its forms, runs its loader and returns
+    /// the new value. Meanwhile everyone else gets the old one without waiting. If the loader
+    /// returns an error, that caller gets the old value too, and the next caller tries again.
+    pub fn refresh_after(mut self, age: Duration) -> Self {
+        self.hooks.lifetime.refresh = nanos(age);
+        self
+    }
+
+    /// Hands each refresh to `hand_off` instead of running a caller's loader, so that nobody waits
+    /// for one. Plain [`get`](LruCache::get) then triggers refreshes too. See [`Refresh`].
+    pub fn refresher(mut self, hand_off: impl Fn(Refresh<K, V, S>) + Send + Sync + 'static) -> Self
+    where
+        K: Clone,
+    {
+        self.hooks.refresher = Some(Refresher {
+            hand_off: Box::new(hand_off),
+            clone_key: K::clone,
+        });
+        self
+    }
+
+    /// Replaces the system's monotonic clock, usually with a [`ManualClock`](crate::ManualClock).
+    pub fn clock(mut self, clock: impl Clock) -> Self {
+        self.hooks.clock = Box::new(clock);
+        self
+    }
+
+    /// Makes the cache.
+    ///
+    /// # Panics
+    ///
+    /// Where [`try_build`](Self::try_build) returns an error.
+    #[must_use]
+    #[track_caller]
+    pub fn build(self) -> LruCache<K, V, S> {
+        match self.try_build() {
+            Ok(cache) => cache,
+            Err(error) => panic!("{error}"),
+        }
+    }
+
+    /// Makes the cache.
+    ///
+    /// # Errors
+    ///
+    /// If a setting is out of range or lacks another that it needs.
+    pub fn try_build(self) -> Result<LruCache<K, V, S>, ConfigError> {
+        if self.max_size == 0 {
+            return Err(ConfigError::ZeroMaxSize);
+        }
+        let shards = self.shards.unwrap_or_else(|| self.default_shards());
+        if !(1..=MAX_SHARDS).contains(&shards) {
+            return Err(ConfigError::ShardCount(shards));
+        }
+        if self.hooks.refresher.is_some() && self.hooks.lifetime.refresh == NEVER {
+            return Err(ConfigError::RefresherWithoutInterval);
+        }
+        let settings = Settings {
+            max_size: self.max_size,
+            shards: shards.next_power_of_two(),
+            recency: self.recency,
+            sized: self.hooks.size_of.is_some(),
+            reject_oversized: self.reject_oversized,
+            time_to_idle: self.hooks.lifetime.idle,
+        };
+        Ok(LruCache::assemble(&settings, self.hasher, self.hooks))
+    }
+
+    fn default_shards(&self) -> usize {
+        let cores = std::thread::available_parallelism().map_or(1, usize::from);
+        let by_size = usize::try_from(self.max_size / 256).unwrap_or(usize::MAX);
+        (cores * 32).min(512).min(by_size).max(1)
+    }
+}
+
+impl<K, V, S> fmt::Debug for Builder<K, V, S> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Builder")
+            .field("max_size", &self.max_size)
+            .field("shards", &self.shards)
+            .field("recency", &self.recency)
+            .finish_non_exhaustive()
+    }
+}

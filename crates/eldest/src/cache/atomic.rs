@@ -1,0 +1,223 @@
+//! Running a user's closure under the locks: `atomically` and `compute`.
+
+use std::fmt;
+use std::hash::{BuildHasher, Hash};
+
+use equivalent::Equivalent;
+
+use super::LruCache;
+use crate::RandomState;
+use crate::panics::Panics;
+use crate::removal::{Cause, Notice};
+use crate::store::{Eviction, Locked};
+use crate::time::Nanos;
+
+/// What [`LruCache::compute`] should do with the key.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Op<V> {
+    /// Put this value.
+    Put(V),
+    /// Change nothing, not even the order.
+    Keep,
+    /// Remove the key.
+    Remove,
+}
+
+/// The whole cache, locked. See [`LruCache::atomically`].
+pub struct Entries<'a, K, V, S = RandomState> {
+    cache: &'a LruCache<K, V, S>,
+    shards: Vec<Locked<'a, K, V>>,
+    now: Nanos,
+    notices: Vec<Notice<K, V>>,
+    /// A put's arguments wait here while user code runs, so that a panic does not drop them under
+    /// the locks.
+    arriving: Vec<(K, V)>,
+}
+
+impl<K, V, S> LruCache<K, V, S>
+where
+    K: Hash + Eq + Send + Sync + 'static,
+    V: Clone + Send + Sync + 'static,
+    S: BuildHasher,
+{
+    /// Runs several operations with no other call in between, like Android's
+    /// `synchronized (cache) { .. }`. It holds up every other thread, so keep it short.
+    ///
+    /// Notifications follow once the locks are released. If `section` panics, what it did stays done.
+    ///
+    /// ```
+    /// let balances = eldest::LruCache::new(100);
+    /// balances.put("ann", 10);
+    /// balances.atomically(|entries| {
+    ///     let moved = entries.remove(&"ann").unwrap_or(0);
+    ///     entries.put("bob", moved);
+    /// });
+    /// assert_eq!(balances.snapshot(), [("bob", 10)]);
+    /// ```
+    ///
+    /// # Panics
+    ///
+    /// If `section` calls this cache other than through its argument.
+    pub fn atomically<R>(&self, section: impl FnOnce(&mut Entries<'_, K, V, S>) -> R) -> R {
+        let now = self.now();
+        let mut entries = Entries {
+            cache: self,
+            shards: self.store().lock_all(now),
+            now,
+            notices: Vec::new(),
+            arriving: Vec::new(),
+        };
+        let mut panics = Panics::default();
+        let result = panics.attempt(|| self.store().run_under_lock(|| section(&mut entries)));
+        drop(entries.shards);
+
+        for notice in entries.notices {
+            self.dispose(notice, &mut panics);
+        }
+        for (key, value) in entries.arriving {
+            panics.discard(key);
+            panics.discard(value);
+        }
+        self.clean_up(now, &mut panics);
+        panics.finish_attempted(result)
+    }
+
+    /// Reads, then keeps, replaces or removes one key's value, with no other call on the key in
+    /// between. Returns the value that the key was left with, even if it was then evicted.
+    ///
+    /// `decide` runs under the lock of the key's shard, so keep it short. It counts as neither a hit
+    /// nor a miss.
+    ///
+    /// ```
+    /// use eldest::{LruCache, Op};
+    ///
+    /// let visits = LruCache::new(100);
+    /// let count = |old: Option<&u64>| Op::Put(old.map_or(1, |n| n + 1));
+    /// visits.compute("/", count);
+    /// assert_eq!(visits.compute("/", count), Some(2));
+    /// ```
+    ///
+    /// # Panics
+    ///
+    /// If `decide` calls this cache.
+    pub fn compute(&self, key: K, decide: impl FnOnce(Option<&V>) -> Op<V>) -> Option<V> {
+        let (store, place, now) = (self.store(), self.place_of(&key), self.now());
+        let mut panics = Panics::default();
+        // Declared before the lock, so that a panic drops them after it.
+        let (op, mut result);
+        let mut shard = store.enter(place.shard, now);
+        let live = shard.find_live(place.hash, &key);
+        op = store.run_under_lock(|| decide(live.map(|slot| &shard.entry(slot).value)));
+        result = None;
+
+        match &op {
+            Op::Put(value) => {
+                let incoming = store.run_under_lock(|| self.measure(&key, value, None));
+                result = Some(value.clone());
+                let (found, copy) = self.prepare_write(&mut shard, place.hash, &key, value);
+                let Op::Put(value) = op else {
+                    unreachable!("matched above")
+                };
+                shard.puts += 1;
+                let written = shard.write(place.hash, found, (key, value), incoming, copy);
+                drop(shard);
+                let previous = self.settle(written, &mut panics);
+                panics.discard(previous);
+                return panics.finish(result);
+            }
+            Op::Keep => {
+                if let Some(slot) = live {
+                    result = Some(shard.entry(slot).value.clone());
+                }
+                drop(shard);
+            }
+            Op::Remove => {
+                let found = shard.find_to_write(place.hash, &key);
+                let notice = found.map(|slot| shard.remove(slot, Cause::Removed));
+                drop(shard);
+                if let Some(notice) = notice {
+                    self.dispose(notice, &mut panics);
+                }
+            }
+        }
+        panics.discard(key);
+        self.clean_up(now, &mut panics);
+        panics.finish(result)
+    }
+}
+
+/// The cache keeps each removed value until it has been reported, so these return clones.
+impl<K, V, S> Entries<'_, K, V, S>
+where
+    K: Hash + Eq + Send + Sync + 'static,
+    V: Clone + Send + Sync + 'static,
+    S: BuildHasher,
+{
+    /// Like [`LruCache::get_if_present`]: it never creates.
+    pub fn get<Q: Hash + Equivalent<K> + ?Sized>(&mut self, key: &Q) -> Option<V> {
+        let place = self.cache.place_of(key);
+        let shard = &mut self.shards[place.shard];
+        let found = shard.find_live(place.hash, key);
+        shard.count_lookup(found);
+        found.map(|slot| shard.entry(slot).value.clone())
+    }
+
+    /// Like [`LruCache::put`]. It evicts at once.
+    pub fn put(&mut self, key: K, value: V) -> Option<V> {
+        let cache = self.cache;
+        self.arriving.push((key, value));
+        let (key, value) = &self.arriving[self.arriving.len() - 1];
+        let place = cache.place_of(key);
+        let incoming = cache.measure(key, value, None);
+        let shard = &mut self.shards[place.shard];
+        let (found, copy) = cache.prepare_write(shard, place.hash, key, value);
+        let entry = self.arriving.pop().expect("pushed above");
+        shard.puts += 1;
+        let written = shard.write(place.hash, found, entry, incoming, copy);
+
+        let first_notice = self.notices.len();
+        let replaced = written.previous.is_some();
+        self.notices.extend(written.previous);
+        self.notices.extend(
+            written
+                .victim
+                .map(|victim| Notice::new(victim, Cause::Evicted)),
+        );
+        let store = cache.store();
+        let limit = store.coordinator.max_size();
+        let request = Eviction::exact(Some(limit), self.now);
+        while store.coordinator.exceeds(limit)
+            && let Some(notice) = store.evict_among(&mut self.shards, request)
+        {
+            self.notices.push(notice);
+        }
+        replaced.then(|| self.live_value(first_notice))?
+    }
+
+    /// Like [`LruCache::remove`].
+    pub fn remove<Q: Hash + Equivalent<K> + ?Sized>(&mut self, key: &Q) -> Option<V> {
+        let place = self.cache.place_of(key);
+        let shard = &mut self.shards[place.shard];
+        let slot = shard.find_to_write(place.hash, key)?;
+        self.notices.push(shard.remove(slot, Cause::Removed));
+        self.live_value(self.notices.len() - 1)
+    }
+
+    /// Like [`LruCache::size`].
+    #[must_use]
+    pub fn size(&self) -> u64 {
+        self.cache.store().coordinator.size()
+    }
+
+    fn live_value(&self, notice: usize) -> Option<V> {
+        let notice = &self.notices[notice];
+        (notice.cause != Cause::Expired).then(|| notice.old.clone())
+    }
+}
+
+impl<K, V, S> fmt::Debug for Entries<'_, K, V, S> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Entries").finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,116 @@
+//! Looking up one key.
+
+use std::borrow::Borrow;
+use std::hash::{BuildHasher, Hash};
+
+use equivalent::Equivalent;
+
+use super::LruCache;
+use super::write::Offer;
+use crate::Cause;
+use crate::panics::Panics;
+use crate::store::Place;
+use crate::time::UNREAD;
+
+impl<K, V, S> LruCache<K, V, S>
+where
+    K: Hash + Eq + Send + Sync + 'static,
+    V: Clone + Send + Sync + 'static,
+    S: BuildHasher,
+{
+    /// Returns the key's value and makes it the newest entry. On a miss, returns what
+    /// [`create`](crate::Builder::create) makes, if the cache has one.
+    ///
+    /// A created value is stored, and returned even if it is evicted at once. If another call
+    /// stored a value for the key meanwhile, that one stays and is returned instead.
+    ///
+    /// The key may be borrowed: a `&str` finds `String` and `Arc<str>` keys. It is converted only
+    /// when `create` runs.
+    #[inline]
+    pub fn get<Q>(&self, key: &Q) -> Option<V>
+    where
+        K: Borrow<Q>,
+        Q: Hash + Eq + ToOwned + ?Sized,
+        Q::Owned: Into<K>,
+    {
+        let place = self.place_of(key);
+        let found = self.look_up(place, key);
+        if found.is_some() || self.hooks().create.is_none() {
+            return found;
+        }
+        self.create(place, key.to_owned().into())
+    }
+
+    /// Like [`get`](Self::get), but never creates, and so takes any form of the key.
+    #[inline]
+    pub fn get_if_present<Q: Hash + Equivalent<K> + ?Sized>(&self, key: &Q) -> Option<V> {
+        self.look_up(self.place_of(key), key)
+    }
+
+    /// Returns the key's value without changing the order, a counter or the time to idle.
+    pub fn peek<Q: Hash + Equivalent<K> + ?Sized>(&self, key: &Q) -> Option<V> {
+        self.peek_with(key, V::clone)
+    }
+
+    /// Whether the key has a value. Like [`peek`](Self::peek), it changes nothing.
+    pub fn contains_key<Q: Hash + Equivalent<K> + ?Sized>(&self, key: &Q) -> bool {
+        self.peek_with(key, |_| ()).is_some()
+    }
+
+    fn peek_with<Q, R>(&self, key: &Q, read: impl FnOnce(&V) -> R) -> Option<R>
+    where
+        Q: Hash + Equivalent<K> + ?Sized,
+    {
+        let place = self.place_of(key);
+        let shard = self.store().enter(place.shard, self.now());
+        let slot = shard.find_live(place.hash, key)?;
+        Some(read(&shard.entry(slot).value))
+    }
+
+    #[inline(always)]
+    fn look_up<Q: Equivalent<K> + ?Sized>(&self, place: Place, key: &Q) -> Option<V> {
+        if !self.is_timed() {
+            let mut shard = self.store().enter(place.shard, UNREAD);
+            if shard.timers.is_none() {
+                let found = shard.find(place.hash, key);
+                shard.count_lookup(found);
+                return found.map(|slot| shard.entry(slot).value.clone());
+            }
+        }
+        self.look_up_timed(place, key)
+    }
+
+    #[inline(never)]
+    fn look_up_timed<Q: Equivalent<K> + ?Sized>(&self, place: Place, key: &Q) -> Option<V> {
+        let now = self.now();
+        // Declared before the lock, so that a panic drops them after it.
+        let (mut value, mut refresh, mut expired) = (None, None, None);
+        let mut shard = self.store().enter(place.shard, now);
+        let found = shard.find(place.hash, key);
+        let live = found.filter(|&slot| !shard.is_expired(slot));
+        shard.count_lookup(live);
+        if let Some(slot) = live {
+            value = Some(shard.entry(slot).value.clone());
+            refresh = self.claim_for_refresher(&mut shard, place, slot);
+        } else if let Some(slot) = found {
+            expired = Some(shard.remove(slot, Cause::Expired));
+        }
+        drop(shard);
+
+        let mut panics = Panics::default();
+        if let Some(notice) = expired {
+            self.dispose(notice, &mut panics);
+        }
+        if let Some(refresh) = refresh {
+            self.hand_off(refresh, &mut panics);
+        }
+        self.clean_up(now, &mut panics);
+        panics.finish(value)
+    }
+
+    #[inline(never)]
+    fn create(&self, place: Place, key: K) -> Option<V> {
+        let value = self.hooks().create.as_ref()?(self, &key)?;
+        self.offer(place, (key, value), Offer::Created, None)
+    }
+}

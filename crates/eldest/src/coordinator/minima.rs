@@ -1,0 +1,85 @@
+//! Finds the shard with the least of some number, in time logarithmic in the shard count.
+//!
+//! Each shard publishes a *lower bound*, so a shard whose number only rises need not publish at
+//! all. Whoever acts on the leader locks it first and publishes its true number.
+
+use std::hint::select_unpredictable;
+
+use crate::sync::{AtomicU64, AtomicUsize, Mutex, MutexGuard, Ordering::Relaxed};
+
+/// The bound of a shard that has nothing to offer.
+pub(crate) const NOTHING: u64 = u64::MAX;
+
+/// A bound and the shard that published it.
+type Bound = (u64, usize);
+
+pub(crate) struct Minima {
+    // Copies of the root, written under the lock. They guard no other memory, and an old `least` is
+    // still a lower bound on all that the reader's call could have seen, so `Relaxed` is enough.
+    least: AtomicU64,
+    leader: AtomicUsize,
+    /// A tournament: node 1 is the root, and the second half holds the leaves.
+    tree: Mutex<Box<[Bound]>>,
+}
+
+impl Minima {
+    pub(crate) fn new(shards: usize) -> Self {
+        Self {
+            least: AtomicU64::new(NOTHING),
+            leader: AtomicUsize::new(0),
+            tree: Mutex::new(vec![(NOTHING, 0); 2 * shards].into()),
+        }
+    }
+
+    #[inline(always)]
+    pub(crate) fn least(&self) -> u64 {
+        self.least.load(Relaxed)
+    }
+
+    /// The shard to try first.
+    #[inline(always)]
+    pub(crate) fn leader(&self) -> usize {
+        self.leader.load(Relaxed)
+    }
+
+    /// The caller holds the lock of each shard that it publishes for.
+    #[inline(always)]
+    pub(crate) fn lock(&self) -> Tournament<'_> {
+        let tree = self.tree.lock();
+        Tournament { minima: self, tree }
+    }
+}
+
+pub(crate) struct Tournament<'a> {
+    minima: &'a Minima,
+    tree: MutexGuard<'a, Box<[Bound]>>,
+}
+
+impl Tournament<'_> {
+    #[inline(always)]
+    pub(crate) fn winner(&self) -> Bound {
+        self.tree[1]
+    }
+
+    #[cfg(any(test, eldest_loom))]
+    pub(crate) fn published(&self, shard: usize) -> u64 {
+        self.tree[self.tree.len() / 2 + shard].0
+    }
+
+    #[inline(always)]
+    pub(crate) fn publish(&mut self, shard: usize, bound: u64) {
+        let tree = &mut **self.tree;
+        let mut node = tree.len() / 2 + shard;
+        let (mut least, mut leader) = (bound, shard);
+        while node > 1 {
+            tree[node] = (least, leader);
+            let rival = tree[node ^ 1];
+            leader = select_unpredictable(rival.0 < least, rival.1, leader);
+            least = least.min(rival.0);
+            node /= 2;
+        }
+        tree[1] = (least, leader);
+        self.minima.least.store(least, Relaxed);
+        self.minima.leader.store(leader, Relaxed);
+    }
+}

@@ -1,0 +1,96 @@
+//! A sum of `u64` sizes that cannot overflow, and is one atomic word until it would.
+
+use crate::sync::Ordering::{AcqRel, Acquire};
+use crate::sync::{AtomicU64, Mutex};
+
+/// In `narrow`: the sum is this or more, and is kept in `wide`.
+const SPILLED: u64 = u64::MAX;
+
+pub(crate) struct Total {
+    /// Every change is an `AcqRel` exchange, which `Coordinator::set_max_size` relies on. It
+    /// becomes or stops being `SPILLED` only under the lock of `wide`.
+    narrow: AtomicU64,
+    wide: Mutex<u128>,
+}
+
+impl Total {
+    pub(crate) fn new() -> Self {
+        Self {
+            narrow: AtomicU64::new(0),
+            wide: Mutex::new(0),
+        }
+    }
+
+    /// The sum, or `u64::MAX` if it is more.
+    #[inline(always)]
+    pub(crate) fn saturated(&self) -> u64 {
+        self.narrow.load(Acquire)
+    }
+
+    #[inline(always)]
+    pub(crate) fn exceeds(&self, limit: u64) -> bool {
+        match self.saturated() {
+            SPILLED => self.update_wide(0, 0, Some(limit)).is_some(),
+            sum => sum > limit,
+        }
+    }
+
+    /// Adds `add` and subtracts `subtract` in one step, and returns the saturated result. Given
+    /// `above`, does so only if the sum with `add` exceeds that.
+    #[inline(always)]
+    pub(crate) fn update(&self, add: u64, subtract: u64, above: Option<u64>) -> Option<u64> {
+        let mut sum = self.saturated();
+        loop {
+            let raised = sum.saturating_add(add);
+            if raised == SPILLED {
+                return self.update_wide(add, subtract, above);
+            }
+            if above.is_some_and(|limit| raised <= limit) {
+                return None;
+            }
+            // Swapping like for like, the usual eviction, leaves this shared line unwritten.
+            if add == subtract {
+                return Some(sum);
+            }
+            let result = raised - subtract;
+            match self.narrow.compare_exchange(sum, result, AcqRel, Acquire) {
+                Ok(_) => return Some(result),
+                Err(current) => sum = current,
+            }
+        }
+    }
+
+    #[cold]
+    fn update_wide(&self, add: u64, subtract: u64, above: Option<u64>) -> Option<u64> {
+        let mut wide = self.wide.lock();
+        let mut narrow = self.saturated();
+        loop {
+            let sum = if narrow == SPILLED {
+                *wide
+            } else {
+                narrow.into()
+            };
+            let raised = sum + u128::from(add);
+            if above.is_some_and(|limit| raised <= limit.into()) {
+                return None;
+            }
+            let result = raised - u128::from(subtract);
+            let saturated = u64::try_from(result).unwrap_or(SPILLED);
+            match self
+                .narrow
+                .compare_exchange(narrow, saturated, AcqRel, Acquire)
+            {
+                Ok(_) => {
+                    *wide = result;
+                    return Some(saturated);
+                }
+                Err(current) => narrow = current,
+            }
+        }
+    }
+
+    /// Takes a place in the order of changes, without making one.
+    pub(crate) fn synchronise(&self) {
+        self.narrow.fetch_add(0, AcqRel);
+    }
+}

@@ -1,0 +1,155 @@
+//! The hash index from a key's hash to its slot.
+//!
+//! A general-purpose table leaves tombstones, and a cache removes an entry for every one that it
+//! adds, so such a table keeps growing or pausing to rehash. Here each group instead counts the
+//! entries that passed over it because it was full, as in Meta's F14, and a removal leaves nothing
+//! behind. A group's tags and slots share one cache line, so most operations touch only that.
+
+use super::list::Slot;
+
+const LANES: usize = 12;
+
+/// Entries per group in a full shard. At two thirds full, few groups overflow.
+const LOAD: usize = 8;
+
+const VACANT: u8 = 0;
+
+#[derive(Clone, Copy, Default)]
+#[repr(C, align(64))]
+struct Group {
+    /// One byte of each entry's hash, or `VACANT`.
+    tags: [u8; LANES],
+    /// How many entries found this group full and went on. At zero, a search ends here.
+    passed: u32,
+    slots: [Slot; LANES],
+}
+
+impl Group {
+    /// The lanes that hold `tag`, found eight and four at a time in ordinary integers.
+    #[inline(always)]
+    fn lanes_with(&self, tag: u8) -> Lanes {
+        const LOW_BITS: u64 = u64::from_ne_bytes([0x7f; 8]);
+        let flag_equal_bytes = |word: u64| {
+            let difference = word ^ u64::from_ne_bytes([tag; 8]);
+            !(((difference & LOW_BITS) + LOW_BITS) | difference | LOW_BITS)
+        };
+        let [first @ .., a, b, c, d] = self.tags;
+        let first = flag_equal_bytes(u64::from_le_bytes(first));
+        let rest = flag_equal_bytes(u32::from_le_bytes([a, b, c, d]).into()) as u32;
+        Lanes(first >> 7 | u64::from(rest >> 6))
+    }
+}
+
+/// A set of lanes: bit 0 of byte `n` stands for lane `n`, and bit 1 for lane `n + 8`.
+struct Lanes(u64);
+
+impl Iterator for Lanes {
+    type Item = usize;
+
+    #[inline(always)]
+    fn next(&mut self) -> Option<usize> {
+        if self.0 == 0 {
+            return None;
+        }
+        let bit = self.0.trailing_zeros() as usize;
+        self.0 &= self.0 - 1;
+        Some(bit / 8 + bit % 8 * 8)
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct Index(Box<[Group]>);
+
+#[inline(always)]
+fn tag_of(hash: u32) -> u8 {
+    (hash as u8).max(VACANT + 1)
+}
+
+impl Index {
+    pub(crate) fn with_capacity(entries: usize) -> Self {
+        Self(vec![Group::default(); entries.div_ceil(LOAD)].into())
+    }
+
+    /// Scales the hash's high bits to the table, which therefore can have any length.
+    #[inline(always)]
+    fn home(&self, hash: u32) -> usize {
+        ((u64::from(hash) * self.0.len() as u64) >> 32) as usize
+    }
+
+    #[inline(always)]
+    fn after(&self, group: usize) -> usize {
+        if group + 1 == self.0.len() {
+            0
+        } else {
+            group + 1
+        }
+    }
+
+    /// The first slot that may have this hash and that `matches` accepts.
+    #[inline(always)]
+    pub(crate) fn find(&self, hash: u32, mut matches: impl FnMut(Slot) -> bool) -> Option<Slot> {
+        let home = self.home(hash);
+        let mut at = home;
+        loop {
+            let group = self.0.get(at)?;
+            for lane in group.lanes_with(tag_of(hash)) {
+                if matches(group.slots[lane]) {
+                    return Some(group.slots[lane]);
+                }
+            }
+            if group.passed == 0 {
+                return None;
+            }
+            at = self.after(at);
+            if at == home {
+                return None;
+            }
+        }
+    }
+
+    /// There must be fewer entries than the capacity.
+    #[inline(always)]
+    pub(crate) fn insert(&mut self, hash: u32, slot: Slot) {
+        let mut at = self.home(hash);
+        loop {
+            let group = &mut self.0[at];
+            if let Some(lane) = group.lanes_with(VACANT).next() {
+                group.tags[lane] = tag_of(hash);
+                group.slots[lane] = slot;
+                return;
+            }
+            group.passed += 1;
+            at = self.after(at);
+        }
+    }
+
+    /// `slot` must have been inserted with this hash.
+    #[inline(always)]
+    pub(crate) fn remove(&mut self, hash: u32, slot: Slot) {
+        let mut at = self.home(hash);
+        loop {
+            let group = &mut self.0[at];
+            for lane in group.lanes_with(tag_of(hash)) {
+                if group.slots[lane] == slot {
+                    group.tags[lane] = VACANT;
+                    return;
+                }
+            }
+            group.passed -= 1;
+            at = self.after(at);
+        }
+    }
+
+    /// Checks that the index holds exactly these entries, by removing them from a copy.
+    #[cfg(any(test, eldest_loom))]
+    pub(crate) fn validate(&self, entries: impl Iterator<Item = (u32, Slot)>) {
+        let mut copy = Self(self.0.clone());
+        for (hash, slot) in entries {
+            assert_eq!(copy.find(hash, |found| found == slot), Some(slot));
+            copy.remove(hash, slot);
+        }
+        for group in &copy.0 {
+            assert_eq!((group.tags, group.passed), ([VACANT; LANES], 0));
+        }
+    }
+}

@@ -1,0 +1,108 @@
+//! Clocks, and the units in which the engine keeps time.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use crate::sync::Mutex;
+
+/// A source of time for expiry and refresh. See [`Builder::clock`](crate::Builder::clock).
+pub trait Clock: Send + Sync + 'static {
+    /// The time since some fixed moment, of less than 584 years. It should never decrease.
+    ///
+    /// The cache calls this with no lock held.
+    fn now(&self) -> Duration;
+}
+
+/// A clock that moves only when told to, for testing expiry without sleeping.
+///
+/// Clones share one time.
+///
+/// ```
+/// use eldest::{LruCache, ManualClock};
+/// use std::time::Duration;
+///
+/// let clock = ManualClock::new();
+/// let cache = LruCache::builder(10)
+///     .time_to_live(Duration::from_secs(60))
+///     .clock(clock.clone())
+///     .build();
+/// cache.put(1, "one");
+/// clock.advance(Duration::from_secs(60));
+/// assert_eq!(cache.get(&1), None);
+/// ```
+#[derive(Clone)]
+pub struct ManualClock(Arc<Mutex<Duration>>);
+
+impl ManualClock {
+    /// A clock that stands at zero.
+    #[must_use]
+    pub fn new() -> Self {
+        Self(Arc::new(Mutex::new(Duration::ZERO)))
+    }
+
+    /// Moves the clock forward.
+    pub fn advance(&self, by: Duration) {
+        let mut now = self.0.lock();
+        *now = now.saturating_add(by);
+    }
+}
+
+impl Default for ManualClock {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+impl Clock for ManualClock {
+    fn now(&self) -> Duration {
+        *self.0.lock()
+    }
+}
+
+impl std::fmt::Debug for ManualClock {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_tuple("ManualClock").field(&self.now()).finish()
+    }
+}
+
+impl std::panic::UnwindSafe for ManualClock {}
+impl std::panic::RefUnwindSafe for ManualClock {}
+
+/// The default: the operating system's monotonic clock.
+pub(crate) struct SystemClock(pub(crate) Instant);
+
+impl Clock for SystemClock {
+    fn now(&self) -> Duration {
+        self.0.elapsed()
+    }
+}
+
+/// A moment on the cache's clock, or a span of it.
+pub(crate) type Nanos = u64;
+
+/// Later than every reading of a clock. Sums saturate to it, so `Duration::MAX` means "never".
+pub(crate) const NEVER: Nanos = Nanos::MAX;
+
+/// Stands for the time in a call that has no reason to read the clock. A shard that has timers
+/// replaces it with the latest time that it has seen.
+pub(crate) const UNREAD: Nanos = 0;
+
+pub(crate) fn nanos(span: Duration) -> Nanos {
+    Nanos::try_from(span.as_nanos()).unwrap_or(NEVER)
+}
+
+/// How long after it is written an entry expires, idles out, and is due for a refresh.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Lifetime {
+    pub(crate) live: Nanos,
+    pub(crate) idle: Nanos,
+    pub(crate) refresh: Nanos,
+}
+
+impl Lifetime {
+    pub(crate) const FOREVER: Self = Self {
+        live: NEVER,
+        idle: NEVER,
+        refresh: NEVER,
+    };
+}
