@@ -33,7 +33,7 @@ pub struct Latency {
 /// Times `requests` of the mixed workload a round, on warm caches.
 pub fn steady(capacity: usize, requests: usize, rounds: usize) -> Vec<Latency> {
     let prepared = Workload(Usage::Plain, Pattern::Mixed).prepare(capacity);
-    let feeds: Vec<_> = Contender::ALL.iter().map(|&c| prepared.warm(c)).collect();
+    let feeds = prepared.warm_all(Contender::ALL);
     in_rounds(Contender::ALL, rounds, |crew, index| {
         time_each(crew, &feeds[index], requests)
     })

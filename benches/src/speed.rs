@@ -82,7 +82,7 @@ impl Case {
     /// Measures the case. The results are ordered by thread count, then as the contenders are.
     pub fn run(&self, stretch: Limit) -> Vec<Speed> {
         let prepared = self.workload.prepare(self.capacity);
-        let warm = || -> Vec<_> { self.contenders.iter().map(|&c| prepared.warm(c)).collect() };
+        let warm = || prepared.warm_all(&self.contenders);
         let mut crews: Vec<_> = self.threads.iter().map(|&count| Crew::new(count)).collect();
         crews.sort_by_key(Crew::threads);
 

@@ -98,7 +98,8 @@ impl Pattern {
             // Four capacities of these fill the cache. A table that also remembers evicted keys
             // still grows at six, and that pause must not be timed.
             Self::Mixed => 10 * capacity,
-            Self::Churn => 3 * capacity,
+            // Likewise for a table that grows once its tombstones have piled up.
+            Self::Churn => 6 * capacity,
             Self::Trace(ids) => ids.len().min(20 * capacity),
         }
     }
@@ -155,6 +156,12 @@ impl Prepared {
         }
         feed.subject().cache().settle();
         feed
+    }
+
+    /// Warms each contender's cache, several at a time.
+    pub fn warm_all(&self, contenders: &[Contender]) -> Vec<Feed> {
+        let contenders = contenders.par_iter().with_max_len(1);
+        contenders.map(|&contender| self.warm(contender)).collect()
     }
 
     fn build(&self, contender: Contender) -> Box<dyn Subject> {
