@@ -1,0 +1,110 @@
+//! The options for opening a cache.
+
+use std::fmt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use crate::cache::DiskLruCache;
+use crate::error::{Error, Result};
+use crate::format::{Header, MAX_VALUE_COUNT};
+use crate::fs::{FileSystem, Native};
+use crate::index::Limits;
+use crate::shared::Shared;
+
+/// The options that never change once a cache is open.
+#[derive(Clone)]
+pub(crate) struct Config {
+    pub(crate) fs: Arc<dyn FileSystem>,
+    pub(crate) path: PathBuf,
+    pub(crate) header: Header,
+    pub(crate) durable: bool,
+    pub(crate) reject_mismatch: bool,
+}
+
+/// Options for opening a cache, from [`DiskLruCache::builder`].
+#[derive(Clone)]
+#[must_use = "a builder does nothing until `open` is called"]
+pub struct Builder {
+    config: Config,
+    limits: Limits,
+}
+
+impl Builder {
+    pub(crate) fn new(path: &Path, header: Header, max_size: u64) -> Self {
+        let (fs, path) = (Arc::new(Native), path.to_owned());
+        Self {
+            config: Config {
+                fs,
+                path,
+                header,
+                durable: false,
+                reject_mismatch: false,
+            },
+            limits: Limits {
+                max_size,
+                max_entries: usize::MAX,
+            },
+        }
+    }
+
+    /// Also limits the number of entries. A value takes at least one block of the disk, so many
+    /// tiny values use far more room than the sum of their lengths.
+    pub fn max_entries(mut self, max_entries: usize) -> Self {
+        self.limits.max_entries = max_entries;
+        self
+    }
+
+    /// Whether commits and removals are synced before they return, so that they survive power
+    /// loss. Off by default: they then survive only the death of the process.
+    pub fn durable(mut self, durable: bool) -> Self {
+        self.config.durable = durable;
+        self
+    }
+
+    /// Makes a journal with another app version or value count an [`Error::Mismatch`]. By default
+    /// its entries are deleted and the cache starts empty.
+    pub fn reject_mismatch(mut self) -> Self {
+        self.config.reject_mismatch = true;
+        self
+    }
+
+    #[cfg(test)]
+    pub(crate) fn file_system(mut self, fs: impl FileSystem + 'static) -> Self {
+        self.config.fs = Arc::new(fs);
+        self
+    }
+
+    /// Opens the cache.
+    ///
+    /// # Errors
+    ///
+    /// As for [`DiskLruCache::open`].
+    pub fn open(self) -> Result<DiskLruCache> {
+        let Self { mut config, limits } = self;
+        if limits.max_size == 0 || limits.max_entries == 0 {
+            return Err(Error::ZeroLimit);
+        }
+        let value_count = config.header.value_count;
+        if !(1..=MAX_VALUE_COUNT).contains(&value_count) {
+            return Err(Error::InvalidValueCount { value_count });
+        }
+        // So that a change of working directory does not look like a deleted cache.
+        config.path = std::path::absolute(&config.path)
+            .map_err(|cause| Error::io("open", &config.path, cause))?;
+        Ok(DiskLruCache {
+            shared: Arc::new(Shared::open(config, limits)?),
+        })
+    }
+}
+
+impl fmt::Debug for Builder {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Builder")
+            .field("directory", &self.config.path)
+            .field("header", &self.config.header)
+            .field("limits", &self.limits)
+            .field("durable", &self.config.durable)
+            .field("reject_mismatch", &self.config.reject_mismatch)
+            .finish()
+    }
+}

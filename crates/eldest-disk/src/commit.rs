@@ -1,0 +1,177 @@
+//! The steps that begin and end an edit, in the order that makes a crash safe.
+//!
+//! From DIRTY until CLEAN the journal disowns the key's files, so they can be replaced one by one.
+
+use std::sync::Arc;
+
+use parking_lot::MutexGuard;
+
+use crate::directory::Directory;
+use crate::error::{Error, Result};
+use crate::format::Lengths;
+use crate::index::{Committed, Key};
+use crate::names::{EditId, temp_name, value_name};
+use crate::shared::{Guard, Shared};
+
+/// An open edit.
+pub(crate) struct Edit {
+    pub(crate) key: Key,
+    pub(crate) id: EditId,
+    /// Where its temporary files are.
+    pub(crate) dir: Arc<Directory>,
+}
+
+impl Shared {
+    /// `None` if the key is under edit, or if `version` is given and is not the entry's.
+    pub(crate) fn begin_edit(&self, key: &str, version: Option<EditId>) -> Result<Option<Edit>> {
+        let mut state = self.lock_for_writing()?;
+        if version.is_some_and(|version| !state.store().index.has_version(key, version)) {
+            return Ok(None);
+        }
+        state.check_key(key)?;
+        let store = state.store();
+        if store
+            .index
+            .get(key)
+            .is_some_and(|entry| entry.edit.is_some())
+        {
+            return Ok(None);
+        }
+        let (key, id) = store.begin_edit(key)?;
+        Ok(Some(Edit {
+            key,
+            id,
+            dir: store.dir.clone(),
+        }))
+    }
+
+    pub(crate) fn abort(&self, edit: &Edit) -> Result<()> {
+        let mut state = self.lock();
+        if !state.is_editing(&edit.key, edit.id) {
+            return Ok(());
+        }
+        state.store().abort_edit(&edit.key);
+        self.settle(state, Vec::new())
+    }
+
+    /// Publishes an edit. `written` has the length of each value that has a temporary file, or
+    /// the error that poisoned the editor. On an error the key is left with no entry.
+    pub(crate) fn commit(&self, edit: &Edit, written: Result<Vec<Option<u64>>>) -> Result<bool> {
+        let mut state = match self.lock_for_writing() {
+            Err(Error::Closed) => return Ok(false),
+            locked => locked?,
+        };
+        self.wait_until_unclaimed(&mut state, &edit.key);
+        if !state.is_editing(&edit.key, edit.id) {
+            return Ok(false);
+        }
+        state.store().claimed.insert(edit.key.clone());
+
+        let mut doomed = Vec::new();
+        let outcome =
+            written.and_then(|written| self.publish(&mut state, edit, &written, &mut doomed));
+
+        let store = state.store();
+        let is_ours = store.index.is_editing(&edit.key, edit.id)
+            || store.index.has_version(&edit.key, edit.id);
+        if is_ours && outcome.is_ok() {
+            self.end_claim(&mut state, &edit.key);
+        } else {
+            // It failed or was evicted, and whoever evicted it left the files to this claim.
+            if is_ours {
+                store.unlist(&edit.key);
+            }
+            doomed.push(edit.key.clone());
+        }
+        if outcome.is_err() {
+            let _ = self.settle(state, doomed);
+            return outcome;
+        }
+        // The commit stands whatever happens now. Deletions that fail are retried, one with each
+        // later commit, and the next edit reports a failed compaction.
+        let store = state.store();
+        doomed.extend(store.claim_undeleted(1));
+        let _ = store.journal.maintain(&store.index);
+        let _ = self.delete_claimed(&mut state, &doomed);
+        outcome
+    }
+
+    /// Runs under the key's claim. Adds the keys that it evicts, claimed, to `doomed`.
+    fn publish(
+        &self,
+        state: &mut Guard<'_>,
+        edit: &Edit,
+        written: &[Option<u64>],
+        doomed: &mut Vec<Key>,
+    ) -> Result<bool> {
+        let store = state.store();
+        let previous = store
+            .index
+            .committed(&edit.key)
+            .map(|(_, previous)| &previous.lengths);
+        let is_update = previous.is_some();
+        let lengths = merge_lengths(&edit.key, written, previous)?;
+        store.journal.repair(&store.index)?;
+        let journal = store.journal.to_sync();
+
+        MutexGuard::unlocked(state, || {
+            if let Some(journal) = &journal {
+                journal.sync()?;
+            }
+            rename_values(edit, written, is_update)?;
+            if journal.is_some() {
+                edit.dir.sync()
+            } else {
+                Ok(())
+            }
+        })?;
+
+        let limits = state.limits;
+        let store = state.store();
+        if !store.index.is_editing(&edit.key, edit.id) {
+            return Ok(false);
+        }
+        store.commit(
+            &edit.key,
+            Committed {
+                version: edit.id,
+                lengths,
+            },
+        );
+        *doomed = store.trim_and_write(limits)?;
+        if let Some(journal) = store.journal.to_sync() {
+            MutexGuard::unlocked(state, || journal.sync())?;
+        }
+        Ok(true)
+    }
+}
+
+/// The written lengths, and the previous ones where nothing was written.
+fn merge_lengths(
+    key: &str,
+    written: &[Option<u64>],
+    previous: Option<&Lengths>,
+) -> Result<Lengths> {
+    let length = |(index, written): (usize, &Option<u64>)| {
+        let length = written.or(previous.map(|previous| previous[index]));
+        length.ok_or_else(|| Error::Incomplete {
+            key: key.to_owned(),
+            index,
+        })
+    };
+    written.iter().enumerate().map(length).collect()
+}
+
+fn rename_values(edit: &Edit, written: &[Option<u64>], is_update: bool) -> Result<()> {
+    for index in (0..written.len()).filter(|&index| written[index].is_some()) {
+        let name = value_name(&edit.key, index);
+        if is_update {
+            // Renaming over a file makes ext4 and btrfs start writing the new one out at once,
+            // which costs many times more than this. DIRTY covers the gap.
+            edit.dir.remove(&name)?;
+        }
+        edit.dir
+            .rename(&temp_name(&edit.key, index, edit.id), &name)?;
+    }
+    Ok(())
+}

@@ -1,0 +1,135 @@
+//! The cache's directory: file operations whose errors name their path.
+
+use std::io::{self, ErrorKind};
+use std::path::{Path, PathBuf};
+
+use crate::error::{Error, Result};
+use crate::fs::{Access, Dir, DirLock, File, FileId, FileSystem, Stat};
+use crate::names::value_name;
+
+pub(crate) struct Directory {
+    path: PathBuf,
+    handle: Box<dyn Dir>,
+}
+
+/// What stands under a name.
+pub(crate) enum Found {
+    File(Box<dyn File>, Stat),
+    Nothing,
+    /// A directory, a link, a device or the like.
+    Other,
+}
+
+impl Directory {
+    pub(crate) fn open(fs: &dyn FileSystem, path: &Path) -> Result<Self> {
+        let handle = fs
+            .open_dir(path)
+            .map_err(|cause| Error::io("open", path, cause))?;
+        Ok(Self {
+            path: path.to_owned(),
+            handle,
+        })
+    }
+
+    pub(crate) fn path(&self) -> &Path {
+        &self.path
+    }
+
+    pub(crate) fn error(&self, operation: &'static str, name: &str, cause: io::Error) -> Error {
+        Error::io(operation, self.path.join(name), cause)
+    }
+
+    pub(crate) fn lock(&self) -> Result<DirLock> {
+        let lock = self
+            .handle
+            .try_lock()
+            .map_err(|cause| Error::io("lock", &self.path, cause))?;
+        lock.ok_or_else(|| Error::Locked {
+            path: self.path.clone(),
+        })
+    }
+
+    pub(crate) fn find(&self, name: &str, access: Access) -> Result<Found> {
+        match self
+            .handle
+            .open(name, access)
+            .and_then(|file| Ok((file.stat()?, file)))
+        {
+            Ok((stat, file)) if stat.is_file => Ok(Found::File(file, stat)),
+            Ok(_) => Ok(Found::Other),
+            Err(cause) => match cause.kind() {
+                ErrorKind::NotFound | ErrorKind::InvalidFilename => Ok(Found::Nothing),
+                ErrorKind::InvalidData => Ok(Found::Other),
+                _ => Err(self.error("open", name, cause)),
+            },
+        }
+    }
+
+    pub(crate) fn create(&self, name: &str) -> io::Result<Box<dyn File>> {
+        self.handle.open(name, Access::Create)
+    }
+
+    pub(crate) fn rename(&self, from: &str, to: &str) -> Result<()> {
+        self.handle
+            .rename(from, to)
+            .map_err(|cause| self.error("rename", from, cause))
+    }
+
+    /// Succeeds if the file is already gone.
+    pub(crate) fn remove(&self, name: &str) -> Result<()> {
+        match self.handle.remove(name) {
+            Err(cause) if cause.kind() != ErrorKind::NotFound => {
+                Err(self.error("delete", name, cause))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Tries every value, and returns the first error.
+    pub(crate) fn remove_values(&self, key: &str, value_count: usize) -> Result<()> {
+        (0..value_count)
+            .map(|index| self.remove(&value_name(key, index)))
+            .fold(Ok(()), Result::and)
+    }
+
+    pub(crate) fn list(&self) -> Result<Listing> {
+        let mut listing = Listing::default();
+        let mut add = |name: &str| {
+            let start = listing.text.len();
+            listing.text.push_str(name);
+            listing.spans.push(start..listing.text.len());
+        };
+        self.handle
+            .list(&mut add)
+            .map_err(|cause| Error::io("list", &self.path, cause))?;
+        Ok(listing)
+    }
+
+    pub(crate) fn sync(&self) -> Result<()> {
+        self.handle
+            .sync()
+            .map_err(|cause| Error::io("sync", &self.path, cause))
+    }
+
+    /// Whether the journal `id` was deleted, replaced or moved away, alone or with the directory.
+    pub(crate) fn has_lost_journal(&self, id: FileId) -> bool {
+        match self.handle.journal_id() {
+            Ok(found) => found != id,
+            // Any other error proves nothing; if it lasts, the next operation reports it.
+            Err(cause) => matches!(cause.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory),
+        }
+    }
+}
+
+/// The names in a directory, without an allocation for each.
+#[derive(Default)]
+pub(crate) struct Listing {
+    text: String,
+    spans: Vec<std::ops::Range<usize>>,
+}
+
+impl Listing {
+    pub(crate) fn names(&self) -> impl ExactSizeIterator<Item = &str> {
+        self.spans.iter().map(|span| &self.text[span.clone()])
+    }
+}

@@ -1,0 +1,373 @@
+//! A one-directory file system in memory, which can fail, stall, and forget what was not synced.
+
+use std::collections::BTreeMap;
+use std::io::{self, ErrorKind};
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::mpsc::{self, Receiver, Sender};
+
+use parking_lot::{Mutex, MutexGuard};
+
+use super::{Access, Dir, DirLock, File, FileId, FileSystem, Stat};
+use crate::names::JOURNAL;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Op {
+    Mkdir,
+    Open,
+    Create,
+    Lock,
+    List,
+    Stat,
+    Read,
+    Write,
+    Sync,
+    Rename,
+    Remove,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Fault {
+    /// An I/O error, with no effect.
+    Io,
+    /// Stops only what needs room. A write stores half of its bytes, and the next one fails.
+    DiskFull,
+    /// A write stores half of its bytes and says so. Not an error.
+    ShortWrite,
+    /// A write stores half of its bytes but reports an I/O error.
+    TornWrite,
+}
+
+/// Chooses the fault, if any, for an operation on a name.
+type Plan = Box<dyn FnMut(Op, &str) -> Option<Fault> + Send>;
+
+/// Clones share one disk.
+#[derive(Clone, Default)]
+pub(crate) struct FakeFs(Arc<Mutex<Disk>>);
+
+#[derive(Default)]
+struct Disk {
+    files: Vec<Inode>,
+    names: BTreeMap<String, usize>,
+    synced_names: BTreeMap<String, usize>,
+    unsynced_changes: Vec<Change>,
+    is_locked: bool,
+    log: Vec<Op>,
+    plan: Option<Plan>,
+    gate: Option<Gate>,
+}
+
+#[derive(Default)]
+struct Inode {
+    bytes: Vec<u8>,
+    /// Files are only appended to.
+    synced_len: usize,
+    is_full: bool,
+}
+
+/// A creation, a deletion, or both at once, which is a rename.
+struct Change {
+    unlink: Option<String>,
+    link: Option<(String, usize)>,
+}
+
+impl Change {
+    fn apply(&self, names: &mut BTreeMap<String, usize>) {
+        self.unlink.as_ref().map(|name| names.remove(name));
+        names.extend(self.link.clone());
+    }
+}
+
+struct Gate {
+    op: Op,
+    prefix: &'static str,
+    arrived: Sender<()>,
+    released: Receiver<()>,
+}
+
+/// An operation held up by [`FakeFs::stall`]. Dropping this lets it go on.
+pub(crate) struct Stall {
+    arrived: Receiver<()>,
+    _release: Sender<()>,
+}
+
+impl Stall {
+    pub(crate) fn wait_until_reached(&self) {
+        self.arrived
+            .recv_timeout(std::time::Duration::from_secs(60))
+            .expect("the operation was never reached");
+    }
+}
+
+impl FakeFs {
+    pub(crate) fn inject(&self, plan: impl FnMut(Op, &str) -> Option<Fault> + Send + 'static) {
+        self.0.lock().plan = Some(Box::new(plan));
+    }
+
+    pub(crate) fn heal(&self) {
+        let mut disk = self.0.lock();
+        disk.plan = None;
+        disk.files.iter_mut().for_each(|file| file.is_full = false);
+    }
+
+    /// Holds up the next `op` on a name that starts with `prefix`.
+    pub(crate) fn stall(&self, op: Op, prefix: &'static str) -> Stall {
+        let ((arrive, arrived), (release, released)) = (mpsc::channel(), mpsc::channel());
+        self.0.lock().gate = Some(Gate {
+            op,
+            prefix,
+            arrived: arrive,
+            released,
+        });
+        Stall {
+            arrived,
+            _release: release,
+        }
+    }
+
+    /// The operations since the last call.
+    pub(crate) fn take_log(&self) -> Vec<Op> {
+        std::mem::take(&mut self.0.lock().log)
+    }
+
+    pub(crate) fn contents(&self) -> BTreeMap<String, Vec<u8>> {
+        let disk = self.0.lock();
+        disk.names
+            .iter()
+            .map(|(name, &inode)| (name.clone(), disk.files[inode].bytes.clone()))
+            .collect()
+    }
+
+    /// A copy of the disk as the death of the process would leave it.
+    pub(crate) fn after_kill(&self) -> Self {
+        Self::with_contents(self.contents())
+    }
+
+    /// A copy of the disk as power loss might leave it. Any subset of the directory's unsynced
+    /// changes survives, and unsynced bytes are kept, cut short or partly zeroed. Seed 0 keeps none.
+    pub(crate) fn after_power_loss(&self, seed: u64) -> Self {
+        let disk = self.0.lock();
+        let mut rng = fastrand::Rng::with_seed(seed);
+        let mut names = disk.synced_names.clone();
+        disk.unsynced_changes
+            .iter()
+            .filter(|_| seed != 0 && rng.bool())
+            .for_each(|change| change.apply(&mut names));
+        Self::with_contents(names.into_iter().map(|(name, inode)| {
+            let Inode {
+                bytes, synced_len, ..
+            } = &disk.files[inode];
+            let mut bytes = bytes.clone();
+            let start = rng.usize(*synced_len..=bytes.len());
+            let end = rng.usize(start..=bytes.len());
+            match rng.u8(0..3) {
+                _ if seed == 0 => bytes.truncate(*synced_len),
+                0 => bytes.truncate(start),
+                1 => bytes[start..end].fill(0),
+                _ => {}
+            }
+            (name, bytes)
+        }))
+    }
+
+    pub(crate) fn with_contents(contents: impl IntoIterator<Item = (String, Vec<u8>)>) -> Self {
+        let mut disk = Disk::default();
+        for (name, bytes) in contents {
+            disk.names.insert(name, disk.files.len());
+            disk.files.push(Inode {
+                synced_len: bytes.len(),
+                bytes,
+                is_full: false,
+            });
+        }
+        disk.synced_names = disk.names.clone();
+        Self(Arc::new(Mutex::new(disk)))
+    }
+
+    /// Logs an operation and applies the gate and the plan. A write's fault is left to the caller.
+    fn begin(&self, op: Op, name: &str) -> io::Result<(MutexGuard<'_, Disk>, Option<Fault>)> {
+        let gate = self
+            .0
+            .lock()
+            .gate
+            .take_if(|gate| gate.op == op && name.starts_with(gate.prefix));
+        if let Some(gate) = gate {
+            let _ = gate.arrived.send(());
+            let _ = gate.released.recv();
+        }
+        let mut disk = self.0.lock();
+        disk.log.push(op);
+        match (disk.plan.as_mut().and_then(|plan| plan(op, name)), op) {
+            (Some(Fault::Io), _) => Err(io::Error::other("injected I/O error")),
+            (Some(Fault::DiskFull), Op::Create | Op::Sync | Op::Rename) => {
+                Err(ErrorKind::StorageFull.into())
+            }
+            (fault, _) => Ok((disk, fault)),
+        }
+    }
+
+    fn disk(&self, op: Op, name: &str) -> io::Result<MutexGuard<'_, Disk>> {
+        self.begin(op, name).map(|(disk, _)| disk)
+    }
+}
+
+impl Disk {
+    fn inode(&self, name: &str) -> io::Result<usize> {
+        self.names
+            .get(name)
+            .copied()
+            .ok_or(ErrorKind::NotFound.into())
+    }
+
+    fn change(&mut self, unlink: Option<&str>, link: Option<(&str, usize)>) {
+        let change = Change {
+            unlink: unlink.map(Into::into),
+            link: link.map(|(name, inode)| (name.into(), inode)),
+        };
+        change.apply(&mut self.names);
+        self.unsynced_changes.push(change);
+    }
+}
+
+impl FileSystem for FakeFs {
+    fn open_dir(&self, _: &Path) -> io::Result<Box<dyn Dir>> {
+        self.disk(Op::Open, ".")
+            .map(|_| Box::new(self.clone()) as _)
+    }
+
+    fn create_dir(&self, _: &Path, _: bool) -> io::Result<()> {
+        self.disk(Op::Mkdir, ".").map(drop)
+    }
+}
+
+struct FakeLock(FakeFs);
+
+impl Drop for FakeLock {
+    fn drop(&mut self) {
+        self.0.0.lock().is_locked = false;
+    }
+}
+
+impl Dir for FakeFs {
+    fn try_lock(&self) -> io::Result<Option<DirLock>> {
+        let was_locked = std::mem::replace(&mut self.disk(Op::Lock, ".")?.is_locked, true);
+        Ok((!was_locked).then(|| Box::new(FakeLock(self.clone())) as _))
+    }
+
+    fn open(&self, name: &str, access: Access) -> io::Result<Box<dyn File>> {
+        let inode = if access == Access::Create {
+            let mut disk = self.disk(Op::Create, name)?;
+            if disk.names.contains_key(name) {
+                return Err(ErrorKind::AlreadyExists.into());
+            }
+            let inode = disk.files.len();
+            disk.files.push(Inode::default());
+            disk.change(None, Some((name, inode)));
+            inode
+        } else {
+            self.disk(Op::Open, name)?.inode(name)?
+        };
+        Ok(Box::new(FakeFile {
+            fs: self.clone(),
+            inode,
+        }))
+    }
+
+    fn rename(&self, from: &str, to: &str) -> io::Result<()> {
+        let mut disk = self.disk(Op::Rename, from)?;
+        let inode = disk.inode(from)?;
+        disk.change(Some(from), Some((to, inode)));
+        Ok(())
+    }
+
+    fn remove(&self, name: &str) -> io::Result<()> {
+        let mut disk = self.disk(Op::Remove, name)?;
+        disk.inode(name)?;
+        disk.change(Some(name), None);
+        Ok(())
+    }
+
+    fn list(&self, visit: &mut dyn FnMut(&str)) -> io::Result<()> {
+        self.disk(Op::List, ".")?
+            .names
+            .keys()
+            .for_each(|name| visit(name));
+        Ok(())
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        let mut disk = self.disk(Op::Sync, ".")?;
+        disk.synced_names = disk.names.clone();
+        disk.unsynced_changes.clear();
+        Ok(())
+    }
+
+    fn journal_id(&self) -> io::Result<FileId> {
+        Ok(FileId(
+            0,
+            self.disk(Op::Stat, JOURNAL)?.inode(JOURNAL)? as u64,
+        ))
+    }
+}
+
+struct FakeFile {
+    fs: FakeFs,
+    inode: usize,
+}
+
+impl FakeFile {
+    /// Its name now, which a rename may have changed.
+    fn name(&self) -> String {
+        let disk = self.fs.0.lock();
+        let found = disk.names.iter().find(|&(_, &inode)| inode == self.inode);
+        found.map(|(name, _)| name.clone()).unwrap_or_default()
+    }
+}
+
+impl File for FakeFile {
+    fn stat(&self) -> io::Result<Stat> {
+        let len = self.fs.disk(Op::Stat, &self.name())?.files[self.inode]
+            .bytes
+            .len() as u64;
+        Ok(Stat {
+            len,
+            is_file: true,
+            id: FileId(0, self.inode as u64),
+        })
+    }
+
+    fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<usize> {
+        let disk = self.fs.disk(Op::Read, &self.name())?;
+        let mut rest = disk.files[self.inode]
+            .bytes
+            .get(offset as usize..)
+            .unwrap_or_default();
+        io::Read::read(&mut rest, buffer)
+    }
+
+    fn write(&self, bytes: &[u8]) -> io::Result<usize> {
+        let (mut disk, fault) = self.fs.begin(Op::Write, &self.name())?;
+        let file = &mut disk.files[self.inode];
+        if std::mem::take(&mut file.is_full) {
+            return Err(ErrorKind::StorageFull.into());
+        }
+        let stored = if fault.is_some() {
+            bytes.len().div_ceil(2)
+        } else {
+            bytes.len()
+        };
+        file.bytes.extend_from_slice(&bytes[..stored]);
+        file.is_full = fault == Some(Fault::DiskFull) && stored < bytes.len();
+        match fault {
+            Some(Fault::TornWrite) => Err(io::Error::other("injected I/O error")),
+            _ => Ok(stored),
+        }
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        let mut disk = self.fs.disk(Op::Sync, &self.name())?;
+        let file = &mut disk.files[self.inode];
+        file.synced_len = file.bytes.len();
+        Ok(())
+    }
+}

@@ -1,0 +1,100 @@
+//! The seam between the cache and the file system, which tests replace to inject faults.
+
+#[cfg(test)]
+pub(crate) mod fake;
+#[cfg(any(test, not(unix)))]
+pub(crate) mod portable;
+#[cfg(unix)]
+mod unix;
+
+use std::io;
+use std::path::Path;
+
+#[cfg(not(unix))]
+pub(crate) use portable::Portable as Native;
+#[cfg(unix)]
+pub(crate) use unix::Unix as Native;
+
+pub(crate) trait FileSystem: Send + Sync {
+    fn open_dir(&self, path: &Path) -> io::Result<Box<dyn Dir>>;
+
+    /// Creates a directory and its parents. If `sync`, they survive power loss.
+    fn create_dir(&self, path: &Path, sync: bool) -> io::Result<()> {
+        let missing = path.ancestors().take_while(|dir| !dir.exists()).count();
+        std::fs::create_dir_all(path)?;
+        if sync {
+            for parent in path.ancestors().skip(1).take(missing) {
+                self.open_dir(parent)?.sync()?;
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Holds a directory's lock until it is dropped or the process ends.
+pub(crate) type DirLock = Box<dyn Send + Sync>;
+
+/// One flat directory. No call follows a symbolic link inside it.
+pub(crate) trait Dir: Send + Sync {
+    /// `None` if someone else holds the lock.
+    fn try_lock(&self) -> io::Result<Option<DirLock>>;
+    /// May fail with [`not_a_file`].
+    fn open(&self, name: &str, access: Access) -> io::Result<Box<dyn File>>;
+    /// Replaces `to` atomically.
+    fn rename(&self, from: &str, to: &str) -> io::Result<()>;
+    fn remove(&self, name: &str) -> io::Result<()>;
+    /// Visits the names that are UTF-8, except those known to be directories.
+    fn list(&self, visit: &mut dyn FnMut(&str)) -> io::Result<()>;
+    fn sync(&self) -> io::Result<()>;
+    /// The file that is now the journal at the directory's original path.
+    fn journal_id(&self) -> io::Result<FileId>;
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Access {
+    Read,
+    Append,
+    /// Fails if the name is taken.
+    Create,
+}
+
+pub(crate) trait File: Send + Sync {
+    fn stat(&self) -> io::Result<Stat>;
+    fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<usize>;
+    fn write(&self, bytes: &[u8]) -> io::Result<usize>;
+    fn sync(&self) -> io::Result<()>;
+
+    /// Appends one read of at most `limit` bytes to `buffer`, which has room for them.
+    fn read_to_vec(&self, buffer: &mut Vec<u8>, limit: usize, offset: u64) -> io::Result<usize> {
+        let start = buffer.len();
+        buffer.resize(start + limit, 0);
+        let read = self.read_at(&mut buffer[start..], offset);
+        buffer.truncate(start + *read.as_ref().unwrap_or(&0));
+        read
+    }
+}
+
+impl io::Write for &dyn File {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        File::write(*self, bytes)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Stat {
+    pub(crate) len: u64,
+    pub(crate) is_file: bool,
+    pub(crate) id: FileId,
+}
+
+/// Device and inode, or zeros where the platform does not tell.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub(crate) struct FileId(pub(crate) u64, pub(crate) u64);
+
+pub(crate) fn not_a_file() -> io::Error {
+    io::Error::new(io::ErrorKind::InvalidData, "not a regular file")
+}

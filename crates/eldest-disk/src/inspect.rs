@@ -1,0 +1,78 @@
+//! Reading a cache's directory without opening the cache.
+
+use std::io::ErrorKind;
+use std::path::Path;
+use std::sync::Arc;
+
+use crate::directory::Directory;
+use crate::error::Result;
+use crate::fs::Native;
+use crate::names::JOURNAL;
+use crate::replay::Source;
+use crate::report::Report;
+use crate::scan::{Purpose, Scan};
+
+/// What [`inspect`] found in a directory.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Inspection {
+    /// The journal's app version, unless its header is damaged.
+    pub app_version: Option<i32>,
+    /// The journal's value count, unless its header is damaged.
+    pub value_count: Option<usize>,
+    /// The sound entries, least recently used first.
+    pub entries: Vec<EntryInfo>,
+    /// The sum of their values' lengths.
+    pub size: u64,
+    /// What is amiss.
+    pub report: Report,
+}
+
+/// An entry in an [`Inspection`].
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct EntryInfo {
+    /// The key. One written by AOSP or Glide may hold control characters: escape it for display.
+    pub key: String,
+    /// The length of each value.
+    pub lengths: Vec<u64>,
+}
+
+impl EntryInfo {
+    /// The sum of the values' lengths.
+    pub fn size(&self) -> u64 {
+        self.lengths
+            .iter()
+            .fold(0, |sum, &length| sum.saturating_add(length))
+    }
+}
+
+/// Lists a cache's entries and checks every value's length, taking no lock and writing nothing.
+///
+/// The app version and value count come from the journal, so this works on any DiskLruCache
+/// directory. While a cache is writing there, entries that change during the call may show up as
+/// findings.
+///
+/// # Errors
+///
+/// If the directory has no journal, the journal is some other file, or a file cannot be read.
+/// Damage is not an error: see [`Inspection::report`].
+pub fn inspect(directory: impl AsRef<Path>) -> Result<Inspection> {
+    let dir = Arc::new(Directory::open(&Native, directory.as_ref())?);
+    let source = Source::find(&dir)?
+        .ok_or_else(|| dir.error("open", JOURNAL, ErrorKind::NotFound.into()))?;
+    let header = source.header;
+    let scan = Scan::new(&dir, Some(source), 0, Purpose::Inspect)?;
+    let index = &scan.replay.index;
+    let entries = index.iter_committed().map(|(key, committed)| EntryInfo {
+        key: key.to_string(),
+        lengths: committed.lengths.to_vec(),
+    });
+    Ok(Inspection {
+        app_version: header.map(|header| header.app_version),
+        value_count: header.map(|header| header.value_count),
+        entries: entries.collect(),
+        size: index.size(),
+        report: scan.report,
+    })
+}
