@@ -1,0 +1,209 @@
+//! Runs a trace through one cache on a pool of threads, and times it.
+
+use std::hash::Hash;
+use std::ops::Range;
+use std::sync::Barrier;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+use eldest::LruCache;
+use rayon::{ThreadPool, ThreadPoolBuilder};
+
+use super::args::Mode;
+use crate::trace::{Keys, Trace};
+
+/// How many consecutive requests a thread takes at once. Few enough that the cache sees nearly the
+/// trace's own order, which the hit ratio depends on; enough that the shared cursor costs little.
+const CHUNK: usize = 64;
+
+const PROGRESS_INTERVAL: Duration = Duration::from_millis(100);
+
+/// The result at one size. Its field names are those of `--json`, so they cannot change.
+#[derive(Debug, serde::Serialize)]
+pub struct Outcome {
+    pub max_size: u64,
+    pub requests: u64,
+    pub hits: u64,
+    pub misses: u64,
+    pub evictions: u64,
+    pub final_size: u64,
+    pub hit_ratio: f64,
+    pub seconds: f64,
+    pub requests_per_second: f64,
+    pub threads: usize,
+    pub recency: Mode,
+}
+
+pub struct Driver {
+    pool: ThreadPool,
+    shards: Option<usize>,
+    recency: Mode,
+}
+
+impl Driver {
+    /// Fails if the threads cannot start or the engine refuses the settings.
+    pub fn new(threads: usize, shards: Option<usize>, recency: Mode) -> Result<Self> {
+        let pool = ThreadPoolBuilder::new()
+            .num_threads(threads)
+            .build()
+            .with_context(|| format!("cannot start {threads} threads"))?;
+        let driver = Self {
+            pool,
+            shards,
+            recency,
+        };
+        driver.cache::<u64>(1, false).context("invalid --shards")?;
+        Ok(driver)
+    }
+
+    /// Replays on a new, empty cache. `on_progress` is told now and then how many requests began.
+    pub fn replay(
+        &self,
+        trace: &Trace,
+        max_size: u64,
+        on_progress: impl Fn(u64),
+    ) -> Result<Outcome> {
+        let sizes = trace.sizes.as_deref();
+        match &trace.keys {
+            Keys::Numbers(keys) => self.replay_keys(keys, sizes, max_size, on_progress),
+            Keys::Text(keys) => self.replay_keys(keys, sizes, max_size, on_progress),
+        }
+    }
+
+    fn replay_keys<K: Hash + Eq + Clone + Send + Sync + 'static>(
+        &self,
+        keys: &[K],
+        sizes: Option<&[u64]>,
+        max_size: u64,
+        on_progress: impl Fn(u64),
+    ) -> Result<Outcome> {
+        let cache = self.cache::<K>(max_size, sizes.is_some())?;
+        let serve = |chunk: Range<usize>| {
+            for index in chunk {
+                let key = &keys[index];
+                if cache.get(key).is_none() {
+                    cache.put(key.clone(), sizes.map_or(1, |sizes| sizes[index]));
+                }
+            }
+        };
+        let elapsed = self.share_out(keys.len(), serve, on_progress);
+
+        let requests = keys.len() as u64;
+        let hits = cache.hit_count();
+        // A coarse clock may not tick at all during a tiny trace.
+        let seconds = elapsed.max(Duration::from_nanos(1)).as_secs_f64();
+        Ok(Outcome {
+            max_size,
+            requests,
+            hits,
+            misses: cache.miss_count(),
+            evictions: cache.eviction_count(),
+            final_size: cache.size(),
+            hit_ratio: hits as f64 / requests as f64,
+            seconds,
+            requests_per_second: requests as f64 / seconds,
+            threads: self.pool.current_num_threads(),
+            recency: self.recency,
+        })
+    }
+
+    /// An entry's value is its size.
+    fn cache<K: Hash + Eq + Clone + Send + Sync + 'static>(
+        &self,
+        max_size: u64,
+        sized: bool,
+    ) -> Result<LruCache<K, u64>> {
+        let mut builder = LruCache::<K, u64>::builder(max_size).recency(self.recency.into());
+        if sized {
+            builder = builder.size_of(|_key, size| *size);
+        }
+        if let Some(shards) = self.shards {
+            builder = builder.shards(shards);
+        }
+        Ok(builder.try_build()?)
+    }
+
+    /// Serves `0..requests` on every thread, and returns the time from first start to last finish.
+    ///
+    /// A parallel iterator would start its threads far apart in the trace, which replays another
+    /// workload. The calling thread only reports progress, so that no timed thread has to.
+    fn share_out(
+        &self,
+        requests: usize,
+        serve: impl Fn(Range<usize>) + Sync,
+        on_progress: impl Fn(u64),
+    ) -> Duration {
+        // Relaxed throughout: the cursor hands out indexes and publishes no data.
+        let cursor = &AtomicUsize::new(0);
+        let all_ready = &Barrier::new(self.pool.current_num_threads());
+        let serve = &serve;
+        let (finished, finishes) = mpsc::channel();
+        let mut spans = Vec::new();
+
+        self.pool.in_place_scope(|scope| {
+            scope.spawn_broadcast(move |_, _| {
+                all_ready.wait();
+                let began = Instant::now();
+                loop {
+                    let start = cursor.fetch_add(CHUNK, Ordering::Relaxed);
+                    if start >= requests {
+                        break;
+                    }
+                    serve(start..requests.min(start + CHUNK));
+                }
+                finished
+                    .send(began..Instant::now())
+                    .expect("the receiver outlives the scope");
+            });
+            // The sender drops when the last thread ends, even if that is by a panic.
+            loop {
+                match finishes.recv_timeout(PROGRESS_INTERVAL) {
+                    Ok(span) => spans.push(span),
+                    Err(RecvTimeoutError::Timeout) => {
+                        on_progress(cursor.load(Ordering::Relaxed).min(requests) as u64);
+                    }
+                    Err(RecvTimeoutError::Disconnected) => break,
+                }
+            }
+        });
+        on_progress(requests as u64);
+
+        let whole = spans
+            .into_iter()
+            .reduce(|a, b| a.start.min(b.start)..a.end.max(b.end));
+        whole.map_or(Duration::ZERO, |span| span.end - span.start)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Mutex;
+
+    use super::*;
+
+    #[test]
+    fn threads_serve_every_request_once_in_small_chunks() {
+        let requests = 100 * CHUNK + 1;
+        let chunks = Mutex::new(Vec::new());
+        let driver = Driver::new(4, None, Mode::Adaptive).unwrap();
+        driver.share_out(requests, |chunk| chunks.lock().unwrap().push(chunk), |_| ());
+
+        let mut chunks = chunks.into_inner().unwrap();
+        assert!(chunks.iter().all(|chunk| chunk.len() <= CHUNK));
+        chunks.sort_by_key(|chunk| chunk.start);
+        assert!(chunks.into_iter().flatten().eq(0..requests));
+    }
+
+    #[test]
+    #[should_panic(expected = "planted")]
+    fn a_panic_in_one_thread_ends_the_replay() {
+        let driver = Driver::new(2, None, Mode::Adaptive).unwrap();
+        driver.share_out(
+            9 * CHUNK,
+            |chunk| assert!(chunk.start > 0, "planted"),
+            |_| (),
+        );
+    }
+}

@@ -1,0 +1,116 @@
+//! Real traces against the counts that Android's `LruCache` gave on them.
+//!
+//! The traces are third-party data, so they are not in the repository. `ELDEST_TRACES` names a
+//! directory that holds them and an `expected.tsv`; `docs/cli.md` describes it.
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+use std::{env, fs};
+
+use crate::{COUNT_FIELDS, Counts, counts};
+
+/// The engine's promise: slack costs at most this many points of hit ratio.
+const ALLOWED_LOSS: f64 = 0.2;
+
+/// Threads reorder requests, so a ratio may also move for reasons that are not the engine's.
+const ALLOWED_DRIFT: f64 = 0.5;
+
+struct Recorded {
+    path: PathBuf,
+    rows: Vec<Counts>,
+}
+
+impl Recorded {
+    fn all() -> Vec<Self> {
+        let directory = PathBuf::from(
+            env::var_os("ELDEST_TRACES").expect("ELDEST_TRACES must name the trace directory"),
+        );
+        let table = fs::read_to_string(directory.join("expected.tsv"))
+            .expect("ELDEST_TRACES must hold expected.tsv");
+        let mut lines = table.lines();
+        let header = format!("trace\t{}", COUNT_FIELDS.join("\t"));
+        assert_eq!(lines.next(), Some(header.as_str()));
+
+        let mut traces = BTreeMap::<PathBuf, Vec<Counts>>::new();
+        for line in lines {
+            let (name, numbers) = line.split_once('\t').unwrap();
+            let numbers: Vec<u64> = numbers.split('\t').map(|n| n.parse().unwrap()).collect();
+            let row = <[u64; 6]>::try_from(numbers).unwrap().into();
+            traces.entry(directory.join(name)).or_default().push(row);
+        }
+        assert!(!traces.is_empty(), "expected.tsv has no rows");
+        let traces = traces.into_iter();
+        traces.map(|(path, rows)| Self { path, rows }).collect()
+    }
+
+    fn replay(&self, flags: &[&str]) -> Vec<Counts> {
+        let sizes: Vec<String> = self
+            .rows
+            .iter()
+            .map(|row| row.max_size.to_string())
+            .collect();
+        let args = [self.path.to_str().unwrap(), "--max-size", &sizes.join(",")];
+        let rows = counts(&[&args, flags].concat(), "");
+        assert_eq!(rows.len(), self.rows.len());
+        rows
+    }
+
+    /// Replays, and returns how many points of hit ratio each row gained on the recorded one.
+    fn gains(&self, flags: &[&str]) -> Vec<f64> {
+        let gain = |(row, exact): (Counts, &Counts)| {
+            assert_eq!(row.hits + row.misses, exact.requests);
+            assert!(row.final_size <= row.max_size, "{row:?}");
+            let gain = (row.hits as f64 - exact.hits as f64) * 100.0 / exact.requests as f64;
+            println!(
+                "{} {} {flags:?}: {gain:+.3}",
+                self.path.display(),
+                row.max_size
+            );
+            gain
+        };
+        self.replay(flags)
+            .into_iter()
+            .zip(&self.rows)
+            .map(gain)
+            .collect()
+    }
+}
+
+#[test]
+#[ignore = "needs third-party traces in ELDEST_TRACES"]
+fn one_thread_reproduces_every_row() {
+    for trace in Recorded::all() {
+        for shards in ["1", "16", "64"] {
+            let rows = trace.replay(&["--shards", shards]);
+            assert_eq!(rows, trace.rows, "{:?}, {shards} shards", trace.path);
+        }
+    }
+}
+
+#[test]
+#[ignore = "needs third-party traces in ELDEST_TRACES"]
+fn relaxed_recency_loses_little_on_every_row() {
+    let mut gains = Vec::new();
+    for trace in Recorded::all() {
+        gains.extend(trace.gains(&["--recency", "relaxed"]));
+        for shards in ["1", "16", "64"] {
+            gains.extend(trace.gains(&["--recency", "relaxed", "--shards", shards]));
+        }
+    }
+    gains.retain(|&gain| gain < -ALLOWED_LOSS);
+    assert!(gains.is_empty(), "{gains:?}");
+}
+
+#[test]
+#[ignore = "needs third-party traces in ELDEST_TRACES"]
+fn the_longest_trace_keeps_its_hit_ratio_on_several_threads() {
+    let traces = Recorded::all();
+    let longest = traces.iter().max_by_key(|t| t.rows[0].requests).unwrap();
+    for threads in ["2", "8"] {
+        let gains = longest.gains(&["--threads", threads]);
+        assert!(
+            gains.iter().all(|gain| gain.abs() <= ALLOWED_DRIFT),
+            "{gains:?}"
+        );
+    }
+}
