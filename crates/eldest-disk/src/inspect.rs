@@ -1,6 +1,6 @@
 //! Reading a cache's directory without opening the cache.
 
-use std::io::ErrorKind;
+use std::io::{self, ErrorKind};
 use std::path::Path;
 use std::sync::Arc;
 
@@ -59,8 +59,13 @@ impl EntryInfo {
 /// Damage is not an error: see [`Inspection::report`].
 pub fn inspect(directory: impl AsRef<Path>) -> Result<Inspection> {
     let dir = Arc::new(Directory::open(&Native, directory.as_ref())?);
-    let source = Source::find(&dir)?
-        .ok_or_else(|| dir.error("open", JOURNAL, ErrorKind::NotFound.into()))?;
+    let source = Source::find(&dir)?.ok_or_else(|| {
+        dir.error(
+            "open",
+            JOURNAL,
+            io::Error::new(ErrorKind::NotFound, "the directory has no journal"),
+        )
+    })?;
     let header = source.header;
     let scan = Scan::new(&dir, Some(source), 0, Purpose::Inspect)?;
     let index = &scan.replay.index;

@@ -46,7 +46,8 @@ fn slow_io_on_one_key_does_not_hold_up_another() {
     let read = |cache: &DiskLruCache| assert_entry(cache, "a", "old0", "old1");
     let remove = |cache: &DiskLruCache| assert!(cache.remove("a").unwrap());
     let evict = |cache: &DiskLruCache| assert!(put(cache, "big", &"x".repeat(93), "").unwrap());
-    let cases: [(fn(&_), &[Op]); 4] = [
+    type Call = fn(&DiskLruCache);
+    let cases: [(Call, &[Op]); 4] = [
         (
             update,
             &[Op::Create, Op::Write, Op::Sync, Op::Remove, Op::Rename],
