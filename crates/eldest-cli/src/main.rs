@@ -2,6 +2,7 @@
 
 #![forbid(unsafe_code)]
 
+mod disk;
 mod progress;
 mod replay;
 mod size;
@@ -25,14 +26,18 @@ struct Cli {
 enum Command {
     /// Replay an access trace, and report hit ratio and throughput at each cache size
     Replay(replay::Args),
+    /// Inspect a disk cache, without changing it
+    #[command(subcommand)]
+    Disk(disk::Command),
 }
 
 fn main() -> ExitCode {
     let outcome = match Cli::parse().command {
-        Command::Replay(args) => replay::run(&args),
+        Command::Replay(args) => replay::run(&args).map(|()| ExitCode::SUCCESS),
+        Command::Disk(command) => disk::run(&command),
     };
     match outcome {
-        Ok(()) => ExitCode::SUCCESS,
+        Ok(status) => status,
         Err(error) if is_closed_pipe(&error) => ExitCode::SUCCESS,
         Err(error) => {
             tell(&format!("error: {error:#}"));
