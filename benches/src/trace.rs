@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 use std::fs::{self, File};
-use std::io::{BufRead, BufReader, Read};
+use std::io::{BufRead, BufReader, ErrorKind, Read};
 use std::path::Path;
 use std::sync::Arc;
 
@@ -94,8 +94,13 @@ impl Trace {
         for number in 1_u64.. {
             line.clear();
             let mut limited = input.by_ref().take(MAX_LINE_BYTES as u64 + 1);
-            if limited.read_until(b'\n', &mut line)? == 0 {
-                break;
+            match limited.read_until(b'\n', &mut line) {
+                Ok(0) => break,
+                Ok(_) => {}
+                Err(error) if error.kind() == ErrorKind::UnexpectedEof => {
+                    return Err("the compressed file is cut short".into());
+                }
+                Err(error) => return Err(error.into()),
             }
             let request = parse_line(&line).map_err(|error| format!("line {number}: {error}"))?;
             let Some((key, size)) = request else { continue };
@@ -202,6 +207,14 @@ mod tests {
         ] {
             let error = Trace::parse("t", text.as_bytes()).unwrap_err().to_string();
             assert!(error.contains(cause), "{error}");
+        }
+    }
+
+    #[test]
+    fn a_truncated_archive_is_refused() {
+        for start in [&b"\x1f\x8b\x08"[..], b"\xfd7zXZ\0"] {
+            let error = Trace::parse("t", decompressed(start).unwrap()).unwrap_err();
+            assert!(error.to_string().contains("cut short"), "{error}");
         }
     }
 
