@@ -101,6 +101,7 @@ mod snapshot;
 mod store;
 #[cfg(test)]
 mod tests;
+mod tiered;
 mod value;
 
 pub use builder::Builder;
@@ -110,6 +111,7 @@ pub use error::{Error, Result};
 pub use inspect::{EntryInfo, Inspection, inspect};
 pub use report::{Finding, Report};
 pub use snapshot::{Iter, Snapshot};
+pub use tiered::{TieredBuilder, TieredCache, TieredStats};
 pub use value::ValueReader;
 
 #[cfg(doctest)]

@@ -1,0 +1,231 @@
+//! A memory cache in front of a disk cache: the public handle, and why it serves nothing stale.
+//!
+//! The memory tier gives single flight: a load's disk read and its loader both run inside one of
+//! its loads. The [`ledger`] orders the two tiers. Its lock is never held over file I/O or a loader,
+//! and a hit in memory does not take it.
+//!
+//! 1. **A write takes effect at one instant.** Under the ledger's lock, `put`, `remove` and
+//!    `evict_all` change memory, which detaches the key's load; void the key's tickets; and note
+//!    what the disk is owed. The disk catches up afterwards.
+//! 2. **The disk is read only when it is owed nothing** for the key. Otherwise the ledger answers,
+//!    with the pending value or a miss. So a read that starts after a write cannot see older bytes.
+//! 3. **An overtaken read or load stores nothing.** Its caller takes a ticket before it joins or
+//!    starts a load, so whatever detaches the load voids the ticket too. Memory refuses a detached
+//!    load, and the ledger refuses a void ticket's fill of the disk or promotion to memory.
+//! 4. **The disk never goes back.** One thread at a time writes a key, and it applies the key's
+//!    latest change rather than its own. The change stays in the ledger until that has ended. A wipe
+//!    excludes all writers, so none that began before `evict_all` ends after the wipe.
+//! 5. **A debt is never forgotten.** A change that fails, or that nobody is left to apply, makes its
+//!    key distrusted: owed a removal. Too many such keys are traded for one owed wipe.
+//!
+//! An async call does step 1 between two awaits and hands the rest to a blocking thread, so dropping
+//! its future cannot separate the two.
+//!
+//! Locks are taken in this order: a key's `reading`, its `writing`, the disk tier's `wiping`, and
+//! then either the disk cache's lock or the ledger's followed by those of the memory tier.
+
+#[cfg(feature = "tokio")]
+mod asynchronous;
+mod breaker;
+mod builder;
+mod bulk;
+mod disk;
+mod item;
+mod ledger;
+mod stats;
+mod tiers;
+
+use std::convert::Infallible;
+use std::fmt;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+
+pub use self::builder::TieredBuilder;
+pub use self::stats::TieredStats;
+use self::tiers::Tiers;
+use crate::error::Result;
+
+/// A cache of bytes that looks in memory, then on disk, and then runs a loader.
+///
+/// ```
+/// use eldest_disk::TieredCache;
+///
+/// # let temp = tempfile::tempdir()?;
+/// # let dir = temp.path();
+/// // 16 MiB in memory and 1 GiB on disk.
+/// let cache = TieredCache::open(dir, 16 << 20, 1 << 30)?;
+/// assert_eq!(cache.get_with("/logo.svg", || "<svg/>".into()), "<svg/>");
+/// drop(cache);
+///
+/// let cache = TieredCache::open(dir, 16 << 20, 1 << 30)?;
+/// assert_eq!(cache.get_with("/logo.svg", || unreachable!()), "<svg/>");
+/// assert_eq!(cache.stats().disk_hits, 1);
+/// # Ok::<(), std::io::Error>(())
+/// ```
+///
+/// Any string is a key. A load or disk read that [`put`](Self::put), [`remove`](Self::remove) or
+/// [`evict_all`](Self::evict_all) overtakes still answers those who were waiting for it, but is
+/// stored in neither tier. Lookups treat a failing disk as a miss; see [`TieredStats::is_degraded`].
+///
+/// Clones share one cache. Dropping the last one closes the directory, which does file I/O.
+///
+/// # Async
+///
+/// With the `tokio` feature, each call that can touch the disk has an `_async` form, which does its
+/// file I/O on the runtime's blocking threads and panics if it needs them outside a runtime. Its
+/// future may be dropped at any point: a write that has been polled once reaches both tiers.
+#[derive(Clone)]
+pub struct TieredCache {
+    tiers: Arc<Tiers>,
+}
+
+impl TieredCache {
+    /// Opens the cache in `directory`, which it should have to itself, creating that if need be.
+    ///
+    /// Both sizes are in bytes. An entry counts as its key and value, and 128 bytes more in memory
+    /// or 9 more on disk. One that is too large for a tier skips that tier and evicts nothing.
+    ///
+    /// # Errors
+    ///
+    /// If a size is zero, or as for [`DiskLruCache::open`](crate::DiskLruCache::open).
+    pub fn open(directory: impl AsRef<Path>, memory_size: u64, disk_size: u64) -> Result<Self> {
+        Self::builder(directory, memory_size, disk_size).open()
+    }
+
+    /// Like [`open`](Self::open), with options.
+    pub fn builder(directory: impl AsRef<Path>, memory_size: u64, disk_size: u64) -> TieredBuilder {
+        TieredBuilder::new(directory.as_ref(), memory_size, disk_size)
+    }
+
+    /// Returns the key's value from memory, or else from disk, copying it to memory for the rest of
+    /// its life. It does not wait for a loader.
+    pub fn get(&self, key: &str) -> Option<Bytes> {
+        let tiers = &self.tiers;
+        let found = tiers.in_memory(key).or_else(|| tiers.promote(key));
+        tiers.count_if_missing(found)
+    }
+
+    /// Returns the key's value from either tier, or else runs `load` and stores its result in both.
+    ///
+    /// Callers that miss together, blocking or async, share one disk read and one run of a loader.
+    /// The caller that ran it also waits for the disk write; the others do not. The rules on
+    /// abandoned and nested loads, and on deadlock, are those of [`eldest::LruCache::get_with`].
+    ///
+    /// # Panics
+    ///
+    /// If `load` loads its own key.
+    pub fn get_with(&self, key: &str, load: impl FnOnce() -> Bytes) -> Bytes {
+        infallible(self.try_get_with(key, || Ok(load())))
+    }
+
+    /// Like [`get_with`](Self::get_with), for a loader that can fail.
+    ///
+    /// # Errors
+    ///
+    /// The loader's error, which is not cached. Waiters with the same `E` share it; the others try
+    /// their own loaders.
+    pub fn try_get_with<E: Send + Sync + 'static>(
+        &self,
+        key: &str,
+        load: impl FnOnce() -> Result<Bytes, E>,
+    ) -> Result<Bytes, Arc<E>> {
+        let tiers = &self.tiers;
+        if let Some(bytes) = tiers.in_memory(key) {
+            return Ok(bytes);
+        }
+        let (key, ticket) = (Arc::<str>::from(key), tiers.ticket(key));
+        let mut is_filling = false;
+        let item = tiers.memory.try_get_with(key.clone(), || {
+            if let Some(item) = tiers.count_if_missing(tiers.disk.read(&key, &ticket)) {
+                return Ok(item);
+            }
+            let item = tiers.loaded(&key, load()?);
+            is_filling = tiers.fill(&key, &item, &ticket);
+            Ok(item)
+        })?;
+        if is_filling {
+            tiers.disk.write_fills([ticket]);
+        }
+        Ok(item.bytes)
+    }
+
+    /// Stores a value in both tiers, and waits for the disk. If the disk refuses the value but gives
+    /// up the old one, the call succeeds and the value is in memory only.
+    ///
+    /// # Errors
+    ///
+    /// If the key's old value may still be on disk. This cache never serves it again and keeps
+    /// trying to remove it, but one that opens the directory before then might serve it. Memory has
+    /// the new value all the same.
+    pub fn put(&self, key: &str, value: impl Into<Bytes>) -> Result<()> {
+        let item = self.tiers.item(key, value.into(), None);
+        self.tiers.disk.write(&self.tiers.set(key, Some(item)))
+    }
+
+    /// Like [`put`](Self::put), with a time to live for this value in place of the cache's own.
+    /// `Duration::MAX` means never.
+    ///
+    /// # Errors
+    ///
+    /// As for `put`.
+    pub fn put_with_ttl(
+        &self,
+        key: &str,
+        value: impl Into<Bytes>,
+        time_to_live: Duration,
+    ) -> Result<()> {
+        let item = self.tiers.item(key, value.into(), Some(time_to_live));
+        self.tiers.disk.write(&self.tiers.set(key, Some(item)))
+    }
+
+    /// Removes the key from both tiers, and waits for the disk.
+    ///
+    /// # Errors
+    ///
+    /// As for [`put`](Self::put).
+    pub fn remove(&self, key: &str) -> Result<()> {
+        self.tiers.disk.write(&self.tiers.set(key, None))
+    }
+
+    /// Empties both tiers, and waits for the disk.
+    ///
+    /// # Errors
+    ///
+    /// If old values may still be on disk. This cache then reads nothing from the disk until it has
+    /// succeeded in emptying it, which later writes and [`flush`](Self::flush) try.
+    pub fn evict_all(&self) -> Result<()> {
+        self.tiers.clear();
+        self.tiers.disk.wipe_if_owed()
+    }
+
+    /// Finishes pending disk writes, retries failed removals, and saves the order of disk hits.
+    /// After it succeeds, the disk holds no value that an earlier call replaced or removed.
+    ///
+    /// # Errors
+    ///
+    /// If any of that fails.
+    pub fn flush(&self) -> Result<()> {
+        self.tiers.disk.flush()
+    }
+
+    /// The sizes and counters of both tiers, and the disk's health. It never waits for the disk.
+    pub fn stats(&self) -> TieredStats {
+        self.tiers.stats()
+    }
+}
+
+impl fmt::Debug for TieredCache {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("TieredCache")
+            .field("directory", &self.tiers.disk.directory())
+            .field("stats", &self.stats())
+            .finish()
+    }
+}
+
+fn infallible<T>(result: Result<T, Arc<Infallible>>) -> T {
+    result.unwrap_or_else(|never| match *never {})
+}

@@ -1,0 +1,173 @@
+//! The options for opening a tiered cache.
+
+use std::fmt;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::{Duration, Instant, SystemTime};
+
+use bytes::Bytes;
+use eldest::{Clock, LruCache};
+
+use super::TieredCache;
+use super::disk::DiskTier;
+use super::item::{Item, VALUE_COUNT};
+use super::tiers::Tiers;
+use crate::error::{Error, Result};
+use crate::{Builder, DiskLruCache};
+
+/// Roughly what an entry takes in memory besides its key and value. It bounds tiny entries too.
+const MEMORY_OVERHEAD: u64 = 128;
+
+type TimeToLiveOf = Box<dyn Fn(&str, &Bytes) -> Option<Duration> + Send + Sync>;
+
+/// Options for opening a cache, from [`TieredCache::builder`].
+#[must_use = "a builder does nothing until `open` is called"]
+pub struct TieredBuilder {
+    directory: Box<Path>,
+    memory_size: u64,
+    disk_size: u64,
+    app_version: i32,
+    max_disk_entries: usize,
+    durable: bool,
+    time_to_live: Duration,
+    time_to_live_of: TimeToLiveOf,
+    clock: Option<Arc<dyn Clock>>,
+}
+
+impl TieredBuilder {
+    pub(super) fn new(directory: &Path, memory_size: u64, disk_size: u64) -> Self {
+        Self {
+            directory: directory.into(),
+            memory_size,
+            disk_size,
+            app_version: 1,
+            max_disk_entries: usize::MAX,
+            durable: false,
+            time_to_live: Duration::MAX,
+            time_to_live_of: Box::new(|_, _| None),
+            clock: None,
+        }
+    }
+
+    /// Expires each value this long after it is put or loaded, unless it has a time to live of its
+    /// own. The deadline is stored with the value, so it holds across restarts.
+    pub fn time_to_live(mut self, time_to_live: Duration) -> Self {
+        self.time_to_live = time_to_live;
+        self
+    }
+
+    /// Derives a time to live from each value that is put or loaded. It is not asked again when the
+    /// value is read from disk.
+    ///
+    /// `None` falls back on [`time_to_live`](Self::time_to_live), and `Duration::MAX` means never.
+    /// With `Duration::ZERO`, a loaded value goes to those waiting for it and is not kept.
+    /// [`put_with_ttl`](TieredCache::put_with_ttl) overrides both.
+    pub fn time_to_live_of(
+        mut self,
+        time_to_live_of: impl Fn(&str, &Bytes) -> Option<Duration> + Send + Sync + 'static,
+    ) -> Self {
+        self.time_to_live_of = Box::new(time_to_live_of);
+        self
+    }
+
+    /// Discards, on opening, what was stored under any other version. The default is 1.
+    pub fn app_version(mut self, app_version: i32) -> Self {
+        self.app_version = app_version;
+        self
+    }
+
+    /// Also limits the number of entries on disk, as [`Builder::max_entries`] does.
+    pub fn max_disk_entries(mut self, max_entries: usize) -> Self {
+        self.max_disk_entries = max_entries;
+        self
+    }
+
+    /// Whether disk writes and removals survive power loss, as in [`Builder::durable`].
+    pub fn durable(mut self, durable: bool) -> Self {
+        self.durable = durable;
+        self
+    }
+
+    /// Replaces the system's clocks, usually with an [`eldest::ManualClock`]. Its reading is taken
+    /// as the time since the Unix epoch. It must not call the cache.
+    pub fn clock(mut self, clock: impl Clock) -> Self {
+        self.clock = Some(Arc::new(clock));
+        self
+    }
+
+    /// Opens the cache. This blocks while the journal is read.
+    ///
+    /// # Errors
+    ///
+    /// As for [`TieredCache::open`].
+    pub fn open(self) -> Result<TieredCache> {
+        self.open_with(|disk| disk)
+    }
+
+    pub(super) fn open_with(self, adjust: impl FnOnce(Builder) -> Builder) -> Result<TieredCache> {
+        if self.memory_size == 0 {
+            return Err(Error::ZeroLimit);
+        }
+        let (directory, app_version) = (self.directory, self.app_version);
+        let disk = DiskLruCache::builder(directory, app_version, VALUE_COUNT, self.disk_size)
+            .max_entries(self.max_disk_entries)
+            .durable(self.durable);
+        let disk = adjust(disk).open()?;
+
+        // Only the wall clock means anything after a restart, but it can be set back.
+        let wall_clock = self.clock.clone().unwrap_or_else(|| Arc::new(WallClock));
+        let steady_clock = (self.clock).unwrap_or_else(|| Arc::new(SteadyClock(Instant::now())));
+        let clock = wall_clock.clone();
+        let memory = LruCache::<Arc<str>, Item>::builder(self.memory_size)
+            .size_of(|key, item| (key.len() + item.bytes.len()) as u64 + MEMORY_OVERHEAD)
+            .reject_oversized()
+            .time_to_live_of(move |_, item| item.deadline.remaining(clock.now()))
+            .clock(SharedClock(steady_clock.clone()))
+            .build();
+
+        let (derive, fallback) = (self.time_to_live_of, self.time_to_live);
+        let tiers = Arc::new(Tiers {
+            memory,
+            disk: DiskTier::new(disk, wall_clock.clone(), &steady_clock),
+            wall_clock,
+            lifetime: Box::new(move |key, bytes| derive(key, bytes).unwrap_or(fallback)),
+            misses: 0.into(),
+            loads: 0.into(),
+        });
+        Ok(TieredCache { tiers })
+    }
+}
+
+impl fmt::Debug for TieredBuilder {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("TieredBuilder")
+            .field("directory", &self.directory)
+            .field("memory_size", &self.memory_size)
+            .field("disk_size", &self.disk_size)
+            .finish_non_exhaustive()
+    }
+}
+
+struct WallClock;
+
+impl Clock for WallClock {
+    fn now(&self) -> Duration {
+        SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
+    }
+}
+
+struct SteadyClock(Instant);
+
+impl Clock for SteadyClock {
+    fn now(&self) -> Duration {
+        self.0.elapsed()
+    }
+}
+
+struct SharedClock(Arc<dyn Clock>);
+
+impl Clock for SharedClock {
+    fn now(&self) -> Duration {
+        self.0.now()
+    }
+}

@@ -1,0 +1,48 @@
+//! The counters of a tiered cache, as users see them.
+
+/// The sizes and counters of a [`TieredCache`](crate::TieredCache), and its disk's health.
+///
+/// Each lookup of a key that runs to its end counts as one of `memory_hits`, `disk_hits`,
+/// `shared_loads` and `misses`. While calls are under way, the fields may be from different instants.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct TieredStats {
+    /// The bytes that the entries in memory count as.
+    pub memory_size: u64,
+    /// The limit on `memory_size`.
+    pub memory_max_size: u64,
+    /// The number of entries in memory.
+    pub memory_len: u64,
+    /// Entries evicted from memory.
+    pub memory_evictions: u64,
+    /// The bytes that the entries on disk count as.
+    pub disk_size: u64,
+    /// The limit on `disk_size`.
+    pub disk_max_size: u64,
+    /// The number of entries on disk, with those that have expired but not been read since.
+    pub disk_len: u64,
+    /// Lookups answered from memory.
+    pub memory_hits: u64,
+    /// Lookups answered from disk, or by a value on its way there.
+    pub disk_hits: u64,
+    /// Lookups answered by another caller's disk read or loader.
+    pub shared_loads: u64,
+    /// Lookups that neither tier answered, whether or not a loader then ran.
+    pub misses: u64,
+    /// Values that loaders returned, stored or not.
+    pub loads: u64,
+    /// Values written to disk.
+    pub disk_writes: u64,
+    /// Reads, writes and removals that the disk failed.
+    pub disk_errors: u64,
+    /// The message of the latest of those errors.
+    pub last_disk_error: Option<String>,
+    /// Keys whose old value could not be removed from disk yet. This cache does not serve them.
+    pub pending_removals: u64,
+    /// Whether the cache is doing without the disk, for reading, writing or both.
+    ///
+    /// Three failed reads in a row stop reading, and three failed writes or removals stop writing.
+    /// One attempt is then made every five seconds, and the first success ends it. Reading also stops
+    /// from the start of an `evict_all` until the disk has been emptied.
+    pub is_degraded: bool,
+}
