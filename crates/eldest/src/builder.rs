@@ -39,7 +39,8 @@ impl std::error::Error for ConfigError {}
 
 /// Settings for an [`LruCache`]. Start with [`LruCache::builder`].
 ///
-/// Every callback runs on the thread of the call that caused it and may call the cache. Those that
+/// Every callback runs on the thread of the call that caused it, and may call the cache, except that
+/// `size_of` and `time_to_live_of` run locked for what `atomically` and `compute` put. Those that
 /// are handed the cache should use that handle: one that captured a clone would keep it alive for
 /// ever.
 #[must_use = "a builder does nothing until `build` is called"]

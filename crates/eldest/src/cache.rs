@@ -59,6 +59,7 @@ struct Shared<K, V, S> {
     resized_by: AtomicU64,
     /// Here rather than in a shard, so that a waiter need not lock one when it wakes.
     shared_loads: crossbeam_utils::CachePadded<AtomicU64>,
+    deferred: claim::Deferred,
 }
 
 /// A least-recently-used cache for many threads, with one limit on the total size of its entries.
@@ -134,6 +135,7 @@ impl<K, V, S> LruCache<K, V, S> {
             timed: AtomicBool::new(has_lifetimes),
             resized_by: AtomicU64::new(0),
             shared_loads: AtomicU64::new(0).into(),
+            deferred: claim::Deferred::new(),
         });
         Self { shared }
     }

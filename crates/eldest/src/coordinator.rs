@@ -16,6 +16,15 @@ use crate::shard::Stamp;
 use crate::sync::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use crate::sync::{AtomicU64, fence};
 
+/// The condition under which an entry is to be removed.
+#[derive(Clone, Copy)]
+pub(crate) enum When {
+    /// The size exceeds `max_size`, as it stands at that moment.
+    OverLimit,
+    Above(u64),
+    Always,
+}
+
 /// Changed only under the lock of the shard whose contents it accounts for.
 struct Usage {
     size: Total,
@@ -76,12 +85,20 @@ impl Coordinator {
         self.max_size.load(Acquire)
     }
 
-    /// The caller trims afterwards.
+    /// The caller holds every shard's lock, and trims afterwards. So a racing put either added its
+    /// size first, for the caller to see, or will see this limit.
     pub(crate) fn set_max_size(&self, max_size: u64) {
         self.max_size.store(max_size, Release);
-        // A racing put changes the size and then reads the limit. If its change comes before this
-        // one, the caller sees that size; if after, the put sees this limit. Either way one trims.
-        self.usage.size.synchronise();
+    }
+
+    /// The size above which `when` wants a victim. It cannot change while a shard is locked.
+    #[inline(always)]
+    fn threshold(&self, when: When) -> Option<u64> {
+        match when {
+            When::OverLimit => Some(self.max_size()),
+            When::Above(size) => Some(size),
+            When::Always => None,
+        }
     }
 
     #[inline(always)]
@@ -119,17 +136,18 @@ impl Coordinator {
         }
     }
 
-    /// Accounts for an entry's removal; given `above`, only while the size exceeds that. Deciding
-    /// and subtracting in one step is why two threads never evict for the same excess.
+    /// Accounts for an entry's removal, if `when` holds. Deciding and subtracting in one step is why
+    /// two threads never evict for the same excess.
     #[inline(always)]
-    pub(crate) fn remove_entry(&self, size: u64, above: Option<u64>) -> bool {
-        let total = self.usage.size.update(0, size, above);
+    pub(crate) fn remove_entry(&self, size: u64, when: When) -> bool {
+        let total = self.usage.size.update(0, size, self.threshold(when));
         total.map(|total| self.count(-1, total)).is_some()
     }
 
-    /// Accounts for one entry taking another's place; given `above`, only if both would exceed that.
+    /// Accounts for one entry taking another's place, if `when` would hold with both present.
     #[inline(always)]
-    pub(crate) fn swap_entry(&self, new_size: u64, old_size: u64, above: Option<u64>) -> bool {
+    pub(crate) fn swap_entry(&self, new_size: u64, old_size: u64, when: When) -> bool {
+        let above = self.threshold(when);
         self.usage.size.update(new_size, old_size, above).is_some()
     }
 

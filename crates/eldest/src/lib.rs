@@ -13,6 +13,8 @@ mod shard;
 mod stats;
 mod store;
 mod sync;
+#[cfg(test)]
+mod tests;
 mod time;
 
 pub use builder::{Builder, ConfigError};

@@ -102,6 +102,10 @@ impl<K, V> Store<K, V> {
         Activity::Locking(std::ptr::from_ref(self).addr()).run(closure)
     }
 
+    pub(crate) fn is_running_under_lock(&self) -> bool {
+        Activity::Locking(std::ptr::from_ref(self).addr()).is_running()
+    }
+
     /// Locks a shard for a call on one of its keys, with slack if threads have been contending.
     #[inline(always)]
     pub(crate) fn enter(&self, number: usize, now: Nanos) -> Locked<'_, K, V> {
@@ -168,6 +172,11 @@ impl<K, V> Store<K, V> {
                 shard.shrink(smaller);
             }
         }
+    }
+
+    #[cfg(test)]
+    pub(crate) fn is_locked(&self) -> bool {
+        self.shards.iter().any(|shard| shard.try_lock().is_none())
     }
 
     fn share_of(&self, len: u64) -> usize {

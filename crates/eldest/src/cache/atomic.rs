@@ -7,6 +7,7 @@ use equivalent::Equivalent;
 
 use super::LruCache;
 use crate::RandomState;
+use crate::coordinator::When;
 use crate::panics::Panics;
 use crate::removal::{Cause, Notice};
 use crate::store::{Eviction, Locked};
@@ -61,6 +62,7 @@ where
     /// If `section` calls this cache other than through its argument.
     pub fn atomically<R>(&self, section: impl FnOnce(&mut Entries<'_, K, V, S>) -> R) -> R {
         let now = self.now();
+        let deferred = self.abandon_deferred_on_drop();
         let mut entries = Entries {
             cache: self,
             shards: self.store().lock_all(now),
@@ -71,6 +73,7 @@ where
         let mut panics = Panics::default();
         let result = panics.attempt(|| self.store().run_under_lock(|| section(&mut entries)));
         drop(entries.shards);
+        drop(deferred);
 
         for notice in entries.notices {
             self.dispose(notice, &mut panics);
@@ -106,6 +109,7 @@ where
         let mut panics = Panics::default();
         // Declared before the lock, so that a panic drops them after it.
         let (op, mut result);
+        let deferred = self.abandon_deferred_on_drop();
         let mut shard = store.enter(place.shard, now);
         let live = shard.find_live(place.hash, &key);
         op = store.run_under_lock(|| decide(live.map(|slot| &shard.entry(slot).value)));
@@ -122,6 +126,7 @@ where
                 shard.puts += 1;
                 let written = shard.write(place.hash, found, (key, value), incoming, copy);
                 drop(shard);
+                drop(deferred);
                 let previous = self.settle(written, &mut panics);
                 panics.discard(previous);
                 return panics.finish(result);
@@ -131,11 +136,13 @@ where
                     result = Some(shard.entry(slot).value.clone());
                 }
                 drop(shard);
+                drop(deferred);
             }
             Op::Remove => {
                 let found = shard.find_to_write(place.hash, &key);
                 let notice = found.map(|slot| shard.remove(slot, Cause::Removed));
                 drop(shard);
+                drop(deferred);
                 if let Some(notice) = notice {
                     self.dispose(notice, &mut panics);
                 }
@@ -186,7 +193,7 @@ where
         );
         let store = cache.store();
         let limit = store.coordinator.max_size();
-        let request = Eviction::exact(Some(limit), self.now);
+        let request = Eviction::exact(When::OverLimit, self.now);
         while store.coordinator.exceeds(limit)
             && let Some(notice) = store.evict_among(&mut self.shards, request)
         {

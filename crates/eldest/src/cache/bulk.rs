@@ -189,25 +189,29 @@ where
 
         let mut commits = Vec::new();
         let mut unanswered = false;
-        for (lead, answer) in std::mem::take(&mut self.leads).into_iter().zip(answers) {
-            let ticket = lead.into_ticket();
-            let (key, value) = if let Some((key, value)) = answer {
-                let (value, committed) = self.cache.commit(ticket, value, &mut panics);
-                commits.push(committed);
-                (key, value)
-            } else {
-                let outcome = (error.clone()).map_or(Outcome::Abandoned, |e| Outcome::Failed(e));
-                let old = self.cache.fail(&ticket, outcome, &mut panics);
-                (ticket.key, old)
-            };
-            match value {
-                Some(value) => drop(panics.attempt(|| self.found.insert(key, value))),
-                None => {
-                    unanswered = true;
-                    panics.discard(key);
+        let loading = Activity::Loading(self.leads[0].ticket().id.load);
+        loading.run(|| {
+            for (lead, answer) in std::mem::take(&mut self.leads).into_iter().zip(answers) {
+                let ticket = lead.into_ticket();
+                let (key, value) = if let Some((key, value)) = answer {
+                    let (value, committed) = self.cache.commit(ticket, value, &mut panics);
+                    commits.push(committed);
+                    (key, value)
+                } else {
+                    let outcome =
+                        (error.clone()).map_or(Outcome::Abandoned, |e| Outcome::Failed(e));
+                    let old = self.cache.fail(&ticket, outcome, &mut panics);
+                    (ticket.key, old)
+                };
+                match value {
+                    Some(value) => drop(panics.attempt(|| self.found.insert(key, value))),
+                    None => {
+                        unanswered = true;
+                        panics.discard(key);
+                    }
                 }
             }
-        }
+        });
 
         for committed in commits {
             self.cache.settle_load(committed, &mut panics);

@@ -1,6 +1,7 @@
 //! The life of one key's load: claiming it or joining it, then storing its value or giving it up.
 //!
-//! No listener runs while its thread holds a claim, since it might load that key and wait for ever.
+//! User code that runs while its thread holds a claim might load that key and wait for ever. So it
+//! runs as `Activity::Loading`, which makes that a panic, and notifications wait for the claim's end.
 
 use std::hash::{BuildHasher, Hash};
 use std::sync::Arc;
@@ -12,7 +13,7 @@ use crate::panics::Panics;
 use crate::removal::{Cause, Notice};
 use crate::shard::{Claim, ClaimId, Purpose};
 use crate::store::{Place, Written};
-use crate::sync::Ordering::Relaxed;
+use crate::sync::{AtomicBool, Mutex, Ordering::Relaxed};
 use crate::time::{Nanos, UNREAD};
 
 /// The owner's half of a claim. It must reach `commit` or `give_up`.
@@ -35,6 +36,8 @@ impl<K, V, S> Lead<'_, K, V, S> {
     }
 
     pub(super) fn into_ticket(mut self) -> Ticket<K> {
+        // Now, while a refusal still gives the ticket up.
+        self.cache.store().refuse_reentry();
         self.ticket.take().expect("taken only when consumed")
     }
 }
@@ -43,6 +46,23 @@ impl<K, V, S> Drop for Lead<'_, K, V, S> {
     fn drop(&mut self) {
         if let Some(ticket) = self.ticket.take() {
             self.cache.abandon(&ticket);
+        }
+    }
+}
+
+/// Claims whose future or `Refresh` was dropped inside `atomically` or `compute`, where they cannot
+/// be ended.
+pub(super) struct Deferred {
+    /// Whether there has ever been one. `Relaxed`: the thread that sets it is the one that must see it.
+    any: AtomicBool,
+    claims: Mutex<Vec<(Place, ClaimId)>>,
+}
+
+impl Deferred {
+    pub(super) fn new() -> Self {
+        Self {
+            any: AtomicBool::new(false),
+            claims: Mutex::new(Vec::new()),
         }
     }
 }
@@ -145,7 +165,14 @@ where
         panics: &mut Panics,
     ) -> (Option<V>, Committed<K, V>) {
         let result = panics.attempt(|| value.clone());
-        let measured = panics.attempt(|| (self.measure(&key, &value, None), self.now()));
+        let measure = || (self.measure(&key, &value, None), self.now());
+        let measured = panics.attempt(|| {
+            if self.hooks().size_of.is_some() || self.is_timed() {
+                Activity::Loading(id.load).run(measure)
+            } else {
+                measure()
+            }
+        });
         let now = measured.map_or(UNREAD, |(_, now)| now);
 
         let mut shard = self.store().enter(place.shard, now);
@@ -184,7 +211,7 @@ where
         outcome: Outcome<V>,
         panics: &mut Panics,
     ) -> Option<V> {
-        self.give_up(ticket, outcome, panics);
+        self.give_up((ticket.place, ticket.id), outcome, panics);
         panics.attempt(|| ticket.is_refresh.then(|| self.peek(&ticket.key))?)?
     }
 }
@@ -201,18 +228,45 @@ impl<K, V, S> LruCache<K, V, S> {
         }
     }
 
-    fn give_up(&self, ticket: &Ticket<K>, outcome: Outcome<V>, panics: &mut Panics) {
-        let mut shard = self.store().lock(ticket.place.shard, UNREAD);
+    fn give_up(&self, (place, id): (Place, ClaimId), outcome: Outcome<V>, panics: &mut Panics) {
+        let mut shard = self.store().lock(place.shard, UNREAD);
         shard.claims().failures += 1;
-        let claim = shard.claims().end(ticket.place.hash, ticket.id);
+        let claim = shard.claims().end(place.hash, id);
         drop(shard);
         wake_waiters(claim, || outcome, panics);
     }
 
     /// Gives up a ticket from a destructor.
     pub(super) fn abandon(&self, ticket: &Ticket<K>) {
+        let claim = (ticket.place, ticket.id);
+        if self.store().is_running_under_lock() {
+            self.shared.deferred.claims.lock().push(claim);
+            self.shared.deferred.any.store(true, Relaxed);
+        } else {
+            self.abandon_all([claim]);
+        }
+    }
+
+    /// For `atomically` and `compute`, to hold until they have unlocked.
+    pub(super) fn abandon_deferred_on_drop(&self) -> impl Drop {
+        struct Guard<'a, K, V, S>(&'a LruCache<K, V, S>);
+        impl<K, V, S> Drop for Guard<'_, K, V, S> {
+            fn drop(&mut self) {
+                let deferred = &self.0.shared.deferred;
+                if deferred.any.load(Relaxed) && !self.0.store().is_running_under_lock() {
+                    let claims = std::mem::take(&mut *deferred.claims.lock());
+                    self.0.abandon_all(claims);
+                }
+            }
+        }
+        Guard(self)
+    }
+
+    fn abandon_all(&self, claims: impl IntoIterator<Item = (Place, ClaimId)>) {
         let mut panics = Panics::default();
-        self.give_up(ticket, Outcome::Abandoned, &mut panics);
+        for claim in claims {
+            self.give_up(claim, Outcome::Abandoned, &mut panics);
+        }
         if !std::thread::panicking() {
             panics.finish(());
         }

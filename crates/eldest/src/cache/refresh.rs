@@ -64,6 +64,8 @@ where
     /// Stores the new value, unless the key was written or removed since the refresh began. Then it
     /// is reported as [`Cause::Conflict`](crate::Cause::Conflict) instead.
     pub fn complete(mut self, value: V) {
+        // Now, while a refusal still gives the ticket up.
+        self.cache.store().refuse_reentry();
         let Some(ticket) = self.ticket.take() else {
             return;
         };

@@ -3,6 +3,7 @@
 use std::hash::{BuildHasher, Hash};
 
 use super::LruCache;
+use crate::coordinator::When;
 use crate::panics::Panics;
 use crate::removal::Cause;
 use crate::shard::{ClaimId, Purpose, Slot};
@@ -39,15 +40,15 @@ where
             return Err(ConfigError::ZeroMaxSize);
         }
         let (store, now) = (self.store(), self.now());
-        // Any shard's lock keeps the limit from changing in the middle of `atomically`.
-        let shard = store.lock(0, now);
+        let shards = store.lock_all(now);
         let sweep = store.sweeps.begin(Kind::Resize);
         self.shared.resized_by.store(context::thread(), Relaxed);
         store.coordinator.set_max_size(max_size);
-        drop(shard);
+        drop(shards);
 
         let mut panics = Panics::default();
-        self.trim_to_limit(Eviction::exact(Some(max_size), now), u64::MAX, &mut panics);
+        let request = Eviction::exact(When::OverLimit, now);
+        self.trim_to_limit(request, max_size, u64::MAX, &mut panics);
         drop(sweep);
         store.release_memory();
         panics.finish(Ok(()))
@@ -58,8 +59,7 @@ where
     /// It does not chase what other threads put meanwhile, so the size may be larger on return.
     pub fn trim_to_size(&self, size: u64) {
         let now = self.now();
-        // Waits for any `atomically`, whose passing sizes must not decide that there is no work.
-        drop(self.store().lock(0, now));
+
         let mut panics = Panics::default();
         self.trim_to(size, now, &mut panics);
         self.store().release_memory();
@@ -87,7 +87,7 @@ where
 
     fn evict_all_in_order(&self, sweep: &Sweep<'_>, now: Nanos, panics: &mut Panics) {
         while !sweep.others_have_put() {
-            match self.store().evict(Eviction::exact(None, now)) {
+            match self.store().evict(Eviction::exact(When::Always, now)) {
                 Some(notice) => self.dispose(notice, panics),
                 None => return,
             }
@@ -134,7 +134,7 @@ where
     /// Removes the entry that is next to be evicted and returns it, after reporting it as
     /// [`Cause::Removed`].
     pub fn pop_eldest(&self) -> Option<(K, V)> {
-        let request = Eviction::exact(None, self.now());
+        let request = Eviction::exact(When::Always, self.now());
         let mut panics = Panics::default();
         while let Some((mut shard, head)) = self.store().release_eldest(request) {
             if !shard.is_expired(head) {
@@ -238,10 +238,10 @@ where
 impl<K, V, S> LruCache<K, V, S> {
     pub(super) fn trim_to(&self, size: u64, now: Nanos, panics: &mut Panics) {
         let store = self.store();
+        let mut excess = self.size().saturating_sub(size);
         let sweep = store.sweeps.begin(Kind::Trim);
-        let mut excess = store.coordinator.size().saturating_sub(size);
-        while store.coordinator.exceeds(size) && (excess > 0 || !sweep.others_have_put()) {
-            let Some(notice) = store.evict(Eviction::exact(Some(size), now)) else {
+        while self.size() > size && (excess > 0 || !sweep.others_have_put()) {
+            let Some(notice) = store.evict(Eviction::exact(When::Above(size), now)) else {
                 return;
             };
             excess = excess.saturating_sub(notice.freed);

@@ -61,6 +61,18 @@ where
         self.place_of(key).shard
     }
 
+    /// How many more calls on the shard may use slack.
+    #[cfg(test)]
+    pub(crate) fn grant_of(&self, shard: usize) -> u16 {
+        self.store().lock(shard, UNREAD).grant
+    }
+
+    /// Whether any shard's lock is held.
+    #[cfg(test)]
+    pub(crate) fn is_locked(&self) -> bool {
+        self.store().is_locked()
+    }
+
     /// Gives a new cache the slack of one with `len` entries, whatever its own length.
     #[cfg(eldest_loom)]
     #[must_use]

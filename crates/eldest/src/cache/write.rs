@@ -7,6 +7,7 @@ use equivalent::Equivalent;
 
 use super::LruCache;
 use crate::context;
+use crate::coordinator::When;
 use crate::panics::Panics;
 use crate::removal::{Cause, Notice};
 use crate::shard::Slot;
@@ -194,25 +195,29 @@ impl<K, V, S> LruCache<K, V, S> {
         }
         if coordinator.exceeds(limit) {
             let request = Eviction {
-                above: Some(limit),
+                when: When::OverLimit,
                 slack: written.slack,
                 nearby: written.nearby,
                 now: written.now,
             };
-            self.trim_to_limit(request, written.size, panics);
+            self.trim_to_limit(request, limit, written.size, panics);
         }
         self.clean_up(written.now, panics);
         previous
     }
 
-    /// Evicts until the size is within `max_size`, which was `request.above` when the trim began.
+    /// Evicts until the size is within `max_size`, which was `limit` when the trim began.
     /// `added` is how much of the excess can be the caller's doing.
     #[inline(never)]
-    pub(super) fn trim_to_limit(&self, mut request: Eviction, mut added: u64, panics: &mut Panics) {
+    pub(super) fn trim_to_limit(
+        &self,
+        request: Eviction,
+        mut limit: u64,
+        mut added: u64,
+        panics: &mut Panics,
+    ) {
         let store = self.store();
-        let Some(mut limit) = request.above else {
-            return;
-        };
+
         loop {
             let max_size = store.coordinator.max_size();
             if max_size > limit && self.shared.resized_by.load(Relaxed) == context::thread() {
@@ -226,7 +231,7 @@ impl<K, V, S> LruCache<K, V, S> {
             {
                 return;
             }
-            request.above = Some(limit);
+
             let Some(notice) = store.evict(request) else {
                 return;
             };

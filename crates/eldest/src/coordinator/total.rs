@@ -1,14 +1,14 @@
 //! A sum of `u64` sizes that cannot overflow, and is one atomic word until it would.
 
-use crate::sync::Ordering::{AcqRel, Acquire};
+use crate::sync::Ordering::SeqCst;
 use crate::sync::{AtomicU64, Mutex};
 
 /// In `narrow`: the sum is this or more, and is kept in `wide`.
 const SPILLED: u64 = u64::MAX;
 
 pub(crate) struct Total {
-    /// Every change is an `AcqRel` exchange, which `Coordinator::set_max_size` relies on. It
-    /// becomes or stops being `SPILLED` only under the lock of `wide`.
+    /// Becomes or stops being `SPILLED` only under the lock of `wide`. `SeqCst` because it may
+    /// double as the cache's length: see `Coordinator::retune`.
     narrow: AtomicU64,
     wide: Mutex<u128>,
 }
@@ -24,7 +24,7 @@ impl Total {
     /// The sum, or `u64::MAX` if it is more.
     #[inline(always)]
     pub(crate) fn saturated(&self) -> u64 {
-        self.narrow.load(Acquire)
+        self.narrow.load(SeqCst)
     }
 
     #[inline(always)]
@@ -53,7 +53,7 @@ impl Total {
                 return Some(sum);
             }
             let result = raised - subtract;
-            match self.narrow.compare_exchange(sum, result, AcqRel, Acquire) {
+            match self.narrow.compare_exchange(sum, result, SeqCst, SeqCst) {
                 Ok(_) => return Some(result),
                 Err(current) => sum = current,
             }
@@ -78,7 +78,7 @@ impl Total {
             let saturated = u64::try_from(result).unwrap_or(SPILLED);
             match self
                 .narrow
-                .compare_exchange(narrow, saturated, AcqRel, Acquire)
+                .compare_exchange(narrow, saturated, SeqCst, SeqCst)
             {
                 Ok(_) => {
                     *wide = result;
@@ -87,10 +87,5 @@ impl Total {
                 Err(current) => narrow = current,
             }
         }
-    }
-
-    /// Takes a place in the order of changes, without making one.
-    pub(crate) fn synchronise(&self) {
-        self.narrow.fetch_add(0, AcqRel);
     }
 }

@@ -3,7 +3,7 @@
 use std::ops::ControlFlow::{self, Break, Continue};
 
 use super::{Incoming, Locked, Store};
-use crate::coordinator::{NOTHING, Slack};
+use crate::coordinator::{NOTHING, Slack, When};
 use crate::removal::{Cause, Notice};
 use crate::shard::{Slot, Stamp};
 use crate::time::{NEVER, Nanos};
@@ -11,8 +11,7 @@ use crate::time::{NEVER, Nanos};
 /// A request for one victim.
 #[derive(Clone, Copy)]
 pub(crate) struct Eviction {
-    /// Take one only while the size exceeds this; with `None`, take one regardless.
-    pub(crate) above: Option<u64>,
+    pub(crate) when: When,
     pub(crate) slack: Slack,
     /// A shard to try before the one with the oldest head.
     pub(crate) nearby: Option<usize>,
@@ -20,9 +19,9 @@ pub(crate) struct Eviction {
 }
 
 impl Eviction {
-    pub(crate) fn exact(above: Option<u64>, now: Nanos) -> Self {
+    pub(crate) fn exact(when: When, now: Nanos) -> Self {
         Self {
-            above,
+            when,
             slack: Slack::NONE,
             nearby: None,
             now,
@@ -45,7 +44,7 @@ impl<K, V> Store<K, V> {
     /// Takes one step towards removing what has expired by `now`.
     pub(crate) fn expire(&self, now: Nanos) -> Expiry<K, V> {
         match self.shard_due(now) {
-            Some(number) => self.lock(number, now).expire(None),
+            Some(number) => self.lock(number, now).expire(When::Always),
             None => Expiry::NoneDue,
         }
     }
@@ -59,7 +58,7 @@ impl<K, V> Store<K, V> {
     #[inline(always)]
     pub(crate) fn evict(&self, request: Eviction) -> Option<Notice<K, V>> {
         while let Some(number) = self.shard_due(request.now) {
-            match self.lock(number, request.now).expire(request.above) {
+            match self.lock(number, request.now).expire(request.when) {
                 Expiry::Expired(notice) => return Some(notice),
                 Expiry::Corrected => {}
                 Expiry::NoneDue => return None,
@@ -81,7 +80,7 @@ impl<K, V> Store<K, V> {
         request: Eviction,
     ) -> Option<Notice<K, V>> {
         while let Some(number) = self.shard_due(request.now) {
-            match shards[number].expire(request.above) {
+            match shards[number].expire(request.when) {
                 Expiry::Expired(notice) => return Some(notice),
                 Expiry::Corrected => {}
                 Expiry::NoneDue => return None,
@@ -159,7 +158,7 @@ impl<K, V> Locked<'_, K, V> {
         let born_expired = (incoming.lifetime).is_some_and(|life| life.live.min(life.idle) == 0);
         if born_expired
             || self.store.shard_due(self.now).is_some()
-            || !coordinator.swap_entry(incoming.size, self.size(head), Some(coordinator.max_size()))
+            || !coordinator.swap_entry(incoming.size, self.size(head), When::OverLimit)
         {
             return None;
         }
@@ -171,7 +170,7 @@ impl<K, V> Locked<'_, K, V> {
         let Some(head) = self.head_if_nearly_eldest(request.slack) else {
             return Continue(());
         };
-        let needed = (self.store.coordinator).remove_entry(self.size(head), request.above);
+        let needed = (self.store.coordinator).remove_entry(self.size(head), request.when);
         Break(needed.then(|| self.take_accounted(head, Cause::Evicted)))
     }
 
@@ -192,7 +191,7 @@ impl<K, V> Locked<'_, K, V> {
         let (eldest, leader) = heads.winner();
         match head {
             Some(head) if stamp - eldest <= request.slack.window() => {
-                if !coordinator.remove_entry(self.size(head), request.above) {
+                if !coordinator.remove_entry(self.size(head), request.when) {
                     return Break(None);
                 }
                 heads.publish(self.number, next_stamp);
@@ -204,11 +203,11 @@ impl<K, V> Locked<'_, K, V> {
         }
     }
 
-    /// One step of expiry in this shard. Given `above`, nothing is due unless the size exceeds it.
-    fn expire(&mut self, above: Option<u64>) -> Expiry<K, V> {
+    /// One step of expiry in this shard. Nothing is due unless `when` holds.
+    fn expire(&mut self, when: When) -> Expiry<K, V> {
         let mut step = Expiry::Corrected;
         if let Some(slot) = self.timers.as_mut().and_then(|timers| timers.poll()) {
-            if !self.store.coordinator.remove_entry(self.size(slot), above) {
+            if !self.store.coordinator.remove_entry(self.size(slot), when) {
                 return Expiry::NoneDue;
             }
             step = Expiry::Expired(self.take_accounted(slot, Cause::Expired));

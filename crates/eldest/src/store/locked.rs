@@ -6,7 +6,7 @@
 use std::ops::{Deref, DerefMut};
 
 use super::{Place, Store, capacity};
-use crate::coordinator::Slack;
+use crate::coordinator::{Slack, When};
 use crate::removal::{Cause, Notice};
 use crate::shard::{Shard, Slot, Stamp, Timers};
 use crate::sync::MutexGuard;
@@ -153,7 +153,7 @@ impl<K, V> Locked<'_, K, V> {
     #[inline]
     fn overwrite(&mut self, slot: Slot, value: V, incoming: Incoming) -> V {
         let coordinator = &self.store.coordinator;
-        coordinator.swap_entry(incoming.size, self.size(slot), None);
+        coordinator.swap_entry(incoming.size, self.size(slot), When::Always);
         let old = self.replace(slot, value, incoming.size);
         self.touch(slot);
         self.start_timers(slot, incoming.lifetime);
@@ -203,7 +203,9 @@ impl<K, V> Locked<'_, K, V> {
     /// Takes an entry out, for `cause` unless it turns out to have expired.
     #[inline]
     pub(crate) fn remove(&mut self, slot: Slot, cause: Cause) -> Notice<K, V> {
-        self.store.coordinator.remove_entry(self.size(slot), None);
+        self.store
+            .coordinator
+            .remove_entry(self.size(slot), When::Always);
         self.take_accounted(slot, cause)
     }
 

@@ -2,7 +2,12 @@
 //! them, and do not poison, because user code never runs while a structure is half changed.
 
 pub(crate) use parking_lot::{Mutex, MutexGuard};
-pub(crate) use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, fence};
+#[cfg(not(test))]
+pub(crate) use std::sync::atomic::AtomicU64;
+pub(crate) use std::sync::atomic::{AtomicBool, AtomicUsize, fence};
+
+#[cfg(test)]
+pub(crate) use crate::tests::shared_writes::AtomicU64;
 
 /// Locks `mutex`, and runs `waited` on its contents first if another thread was holding it.
 #[inline(always)]

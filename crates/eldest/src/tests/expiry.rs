@@ -1,0 +1,129 @@
+//! Expiry, beyond what the property tests compare with the reference.
+
+use std::sync::Mutex;
+use std::time::Duration;
+
+use super::support::{builder, keys, logged, seconds};
+use crate::{Cause, Clock, ManualClock, Recency};
+
+#[test]
+fn the_system_clock_expires_entries() {
+    let cache = builder(9).time_to_live(seconds(3600)).build();
+    cache.put(1, 1);
+    cache.put_with_ttl(2, 2, Duration::from_nanos(1));
+    let start = std::time::Instant::now();
+    while start.elapsed().is_zero() {}
+    assert_eq!((cache.get(&1), cache.get(&2)), (Some(1), None));
+}
+
+#[test]
+fn a_cache_without_lifetimes_never_reads_the_clock() {
+    struct Broken;
+    impl Clock for Broken {
+        fn now(&self) -> Duration {
+            unreachable!()
+        }
+    }
+    let cache = builder(1).clock(Broken).build();
+    cache.put(1, 1);
+    assert_eq!(
+        (
+            cache.get_with(2, || 2),
+            cache.get(&2),
+            cache.remove_expired()
+        ),
+        (2, Some(2), 0)
+    );
+}
+
+#[test]
+fn a_loaded_value_can_set_its_own_time_to_live_from_when_it_arrives() {
+    let clock = ManualClock::new();
+    let cache = builder(9)
+        .time_to_live(seconds(5))
+        .time_to_live_of(|_, &value| (value > 0).then(|| seconds(value)))
+        .clock(clock.clone())
+        .build();
+    cache.get_with(1, || (clock.advance(seconds(100)), 10).1);
+    cache.get_with(2, || 0);
+    cache.put_with_ttl(3, 1, seconds(11));
+    for (wait, left) in [(4, &[1, 2, 3][..]), (1, &[1, 3]), (5, &[3]), (1, &[])] {
+        clock.advance(seconds(wait));
+        assert_eq!(keys(&cache), left);
+    }
+}
+
+#[test]
+fn each_call_cleans_up_a_bounded_amount_and_remove_expired_does_the_rest() {
+    let clock = ManualClock::new();
+    let (cache, log) = logged(builder(1000).time_to_live(seconds(1)).clock(clock.clone()));
+    cache.extend((0..1000).map(|key| (key, 0)));
+    clock.advance(seconds(1));
+    let calls: [&dyn Fn(); 5] = [
+        &|| _ = cache.get(&5000),
+        &|| _ = cache.put(5000, 0),
+        &|| _ = cache.get_with(5000, || 0),
+        &|| _ = cache.remove(&5000),
+        &|| _ = cache.try_get_with(5000, || Err(())),
+    ];
+    for call in calls {
+        call();
+        let expired = log
+            .take()
+            .iter()
+            .filter(|event| event.0 == Cause::Expired)
+            .count();
+        assert!((1..=5).contains(&expired), "{expired}");
+    }
+    let left = cache.len();
+    assert_eq!((cache.remove_expired(), cache.len()), (left, 0));
+    assert_eq!(
+        (cache.stats().expirations, cache.eviction_count()),
+        (1000, 0)
+    );
+}
+
+#[test]
+fn under_slack_an_expired_entry_in_any_shard_goes_before_a_live_one() {
+    let clock = ManualClock::new();
+    let (cache, log) = logged(builder(4000).recency(Recency::Relaxed).clock(clock.clone()));
+    cache.extend((0..3999).map(|key| (key, 0)));
+    for key in 5000..5020 {
+        cache.put_with_ttl(key, 0, seconds(1));
+        clock.advance(seconds(1));
+        log.take();
+        cache.put(key + 1000, 0);
+        assert_eq!(log.take(), [(Cause::Expired, key, 0, None)]);
+    }
+}
+
+#[test]
+fn slack_never_shortens_the_time_to_idle() {
+    let clock = ManualClock::new();
+    let cache = builder(4000)
+        .recency(Recency::Relaxed)
+        .time_to_idle(seconds(10));
+    let cache = cache.clock(clock.clone()).build();
+    cache.extend((0..4000).map(|key| (key, 0)));
+    clock.advance(seconds(9));
+    cache.get(&3990);
+    assert_ne!(keys(&cache).last(), Some(&3990), "too young to be relinked");
+    clock.advance(seconds(9));
+    assert_eq!(keys(&cache), [3990]);
+}
+
+#[test]
+fn a_clock_that_steps_back_does_not_revive_an_entry() {
+    struct Script(Mutex<std::array::IntoIter<u64, 3>>);
+    impl Clock for Script {
+        fn now(&self) -> Duration {
+            seconds(self.0.lock().unwrap().next().unwrap())
+        }
+    }
+    let cache = builder(9)
+        .time_to_live(seconds(5))
+        .clock(Script([0, 5, 1].into_iter().into()))
+        .build();
+    cache.put(1, 1);
+    assert_eq!((cache.peek(&1), cache.peek(&1)), (None, None));
+}
