@@ -75,6 +75,17 @@ impl Directory {
             .map_err(|cause| self.error("rename", from, cause))
     }
 
+    /// Like [`rename`](Self::rename), and as atomic. But renaming over a file makes ext4 and btrfs
+    /// start writing the new one out, which takes far longer than compacting a small journal.
+    pub(crate) fn replace(&self, from: &str, to: &str) -> Result<()> {
+        if !self.handle.exchange(from, to) {
+            return self.rename(from, to);
+        }
+        // The new file is in place whether or not the old one goes.
+        let _ = self.remove(from);
+        Ok(())
+    }
+
     /// Succeeds if the file is already gone.
     pub(crate) fn remove(&self, name: &str) -> Result<()> {
         match self.handle.remove(name) {

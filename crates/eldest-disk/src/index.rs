@@ -71,6 +71,10 @@ pub(crate) struct Index {
 }
 
 impl Index {
+    pub(crate) fn reserve(&mut self, keys: usize) {
+        self.entries.reserve(keys);
+    }
+
     pub(crate) fn size(&self) -> u64 {
         self.usage.size.try_into().unwrap_or(u64::MAX)
     }
@@ -124,10 +128,10 @@ impl Index {
         self.entries.to_back(key);
     }
 
-    pub(crate) fn begin_edit(&mut self, key: &str, edit: EditId) -> Key {
+    pub(crate) fn begin_edit(&mut self, key: &str, edit: EditId) -> &Key {
         let (key, entry) = newest(&mut self.entries, key);
         entry.edit = Some(edit);
-        key.clone()
+        key
     }
 
     /// Ends the key's edit, if any, and makes these its values.

@@ -234,9 +234,15 @@ fn replace_file(
         let id = file.stat()?.id;
         Ok(JournalFile::new(dir, file, id))
     };
+    // A synced file is written out already, and durable mode relies on a plain rename alone.
+    let publish = if sync {
+        Directory::rename
+    } else {
+        Directory::replace
+    };
     dir.remove(JOURNAL_TEMP)?;
     write()
         .map_err(|cause| dir.error("write", JOURNAL_TEMP, cause))
-        .and_then(|file| dir.rename(JOURNAL_TEMP, JOURNAL).map(|()| file))
+        .and_then(|file| publish(dir, JOURNAL_TEMP, JOURNAL).map(|()| file))
         .inspect_err(|_| drop(dir.remove(JOURNAL_TEMP)))
 }

@@ -16,6 +16,8 @@ use crate::value::ValueReader;
 /// How many values a journal may claim, beyond twice the files that exist, before the keys
 /// without files are forgotten. So memory follows the directory, however long the journal is.
 const PHANTOM_VALUES: usize = 1 << 18;
+/// A guess at a journal's length for each key: two records with a 32-digit key.
+const BYTES_PER_KEY: u64 = 80;
 const READ_BUFFER: usize = 64 * 1024;
 
 /// A journal that has been read up to its first record.
@@ -87,6 +89,10 @@ impl Source {
         // Versions only tell one key's commits apart, so the loaded entries can share one.
         let version = EditId::next();
         let phantom_keys = PHANTOM_VALUES / header.value_count;
+        // Growing the table visits every entry again.
+        replay
+            .index
+            .reserve((self.len / BYTES_PER_KEY).min(phantom_keys as u64) as usize);
         let mut lengths = vec![0; header.value_count];
         loop {
             let line = self.reader.line_number + 1;
@@ -138,7 +144,7 @@ impl Replay {
                     },
                 );
             }
-            Record::Dirty(key) => drop(self.index.begin_edit(key, version)),
+            Record::Dirty(key) => _ = self.index.begin_edit(key, version),
             Record::Read(key) => self.index.touch(key),
             Record::Remove(key) => drop(self.index.remove(key)),
         }

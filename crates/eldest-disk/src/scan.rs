@@ -3,6 +3,8 @@
 
 use std::cell::LazyCell;
 use std::collections::HashSet;
+use std::hash::BuildHasher;
+use std::num::Wrapping;
 use std::thread;
 
 use crate::directory::{Directory, Found, Listing};
@@ -186,13 +188,30 @@ fn replay_and_list(
 
 /// The names that are not values of an entry in the index.
 fn unused_names<'a>(index: &Index, listing: &'a Listing, value_count: usize) -> Vec<&'a str> {
-    let is_used = |file: ValueFile<'_>| {
-        !file.is_temp && file.index < value_count && index.get(file.key).is_some()
-    };
-    listing
-        .names()
-        .filter(|name| !ValueFile::parse(name).is_some_and(is_used))
-        .collect()
+    let as_value =
+        |name| ValueFile::parse(name).filter(|file| !file.is_temp && file.index < value_count);
+
+    // Looking every name up misses the processor's cache each time. As a rule the value files are
+    // exactly the index's, and equal sums of hashes show that in one pass over each. A collision
+    // would only leave an orphan until the next open, or a missing file for `get` to find.
+    let hasher = hashlink::DefaultHashBuilder::default();
+    let mut difference = Wrapping(0u64);
+    let mut others = Vec::new();
+    for name in listing.names() {
+        match as_value(name) {
+            Some(file) => difference += hasher.hash_one((file.key, file.index)),
+            None => others.push(name),
+        }
+    }
+    for (key, _) in index.iter() {
+        (0..value_count).for_each(|index| difference -= hasher.hash_one((&**key, index)));
+    }
+    if difference.0 == 0 {
+        return others;
+    }
+    let is_unused =
+        |&name: &&'a str| as_value(name).is_none_or(|file| index.get(file.key).is_none());
+    listing.names().filter(is_unused).collect()
 }
 
 fn check_values(dir: &Directory, key: &str, committed: &Committed) -> Result<Option<Finding>> {

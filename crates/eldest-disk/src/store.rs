@@ -135,7 +135,7 @@ impl Store {
     pub(crate) fn begin_edit(&mut self, key: &str) -> Result<(Key, EditId)> {
         self.journal.maintain(&self.index)?;
         let edit = EditId::next();
-        let key = self.index.begin_edit(key, edit);
+        let key = self.index.begin_edit(key, edit).clone();
         self.journal.record(&Record::Dirty(&key));
         self.journal
             .write(&self.index)

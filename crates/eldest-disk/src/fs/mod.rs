@@ -42,6 +42,10 @@ pub(crate) trait Dir: Send + Sync {
     fn open(&self, name: &str, access: Access) -> io::Result<Box<dyn File>>;
     /// Replaces `to` atomically.
     fn rename(&self, from: &str, to: &str) -> io::Result<()>;
+    /// Swaps two names atomically. `false` if that cannot be done, here or now.
+    fn exchange(&self, _first: &str, _second: &str) -> bool {
+        false
+    }
     fn remove(&self, name: &str) -> io::Result<()>;
     /// Visits the names that are UTF-8, except those known to be directories.
     fn list(&self, visit: &mut dyn FnMut(&str)) -> io::Result<()>;

@@ -69,6 +69,12 @@ impl Dir for UnixDir {
         Ok(rustix::fs::renameat(&self.handle, from, &self.handle, to)?)
     }
 
+    #[cfg(target_os = "linux")]
+    fn exchange(&self, first: &str, second: &str) -> bool {
+        let flags = rustix::fs::RenameFlags::EXCHANGE;
+        rustix::fs::renameat_with(&self.handle, first, &self.handle, second, flags).is_ok()
+    }
+
     fn remove(&self, name: &str) -> io::Result<()> {
         Ok(rustix::fs::unlinkat(&self.handle, name, AtFlags::empty())?)
     }
