@@ -33,6 +33,8 @@ mod disk;
 mod item;
 mod ledger;
 mod stats;
+#[cfg(test)]
+mod tests;
 mod tiers;
 
 use std::convert::Infallible;

@@ -33,6 +33,11 @@ impl Breaker {
         self.state.lock().failures >= FAILURES_TO_TRIP
     }
 
+    /// Whether `admit` would agree, for work whose success would not prove the disk sound.
+    pub(super) fn is_due(&self) -> bool {
+        !self.is_tripped() || self.clock.now() >= self.state.lock().retry_at
+    }
+
     pub(super) fn admit(&self) -> bool {
         if !self.is_tripped() {
             return true;

@@ -153,27 +153,26 @@ impl DiskTier {
 
     /// Brings the key's disk entry up to date. An error means that an old entry may survive.
     pub(super) fn write(&self, ticket: &Ticket) -> Result<()> {
-        let is_admitted = self.writes.admit();
-        if is_admitted {
+        if self.writes.is_due() {
             // First, or it would take the new entry too. If it fails, it stays owed.
             let _ = self.wipe_if_owed();
         }
-        self.settle(ticket, is_admitted)?;
-        if !self.writes.is_tripped() {
+        self.settle(ticket)?;
+        if self.writes.is_due() {
             let retries = self.ledger.distrusted(RETRIES_PER_WRITE);
             let _ = (retries.into_iter())
-                .try_for_each(|digest| self.settle(&self.ledger.ticket(digest), true));
+                .try_for_each(|digest| self.settle(&self.ledger.ticket(digest)));
         }
         Ok(())
     }
 
-    fn settle(&self, ticket: &Ticket, may_store: bool) -> Result<()> {
+    fn settle(&self, ticket: &Ticket) -> Result<()> {
         let _writing = ticket.turns.writing.lock();
         let _no_wipe = self.wiping.read();
         let Some(change) = ticket.owed() else {
             return Ok(());
         };
-        let (applied, outcome) = match self.apply(&ticket.digest.disk_key(), &change, may_store) {
+        let (applied, outcome) = match self.apply(&ticket.digest.disk_key(), &change) {
             Ok(applied) => (applied, Ok(())),
             Err(error) => {
                 self.note_error(&self.writes, &error);
@@ -186,12 +185,13 @@ impl DiskTier {
     }
 
     /// Stores the new entry if it can, and otherwise removes the old one.
-    fn apply(&self, disk_key: &str, change: &Change, may_store: bool) -> Result<Applied> {
+    fn apply(&self, disk_key: &str, change: &Change) -> Result<Applied> {
         if let Some((key, item)) = &change.entry
-            && may_store
             && self.is_live(item)
             // The disk cache would evict everything else for an entry above its limit.
             && header_len(key) + item.bytes.len() as u64 <= self.cache.max_size()
+            // Last, so that only a real attempt uses up a retry.
+            && self.writes.admit()
         {
             match self.store(disk_key, key, item) {
                 Ok(true) => {
@@ -237,7 +237,7 @@ impl DiskTier {
     pub(super) fn flush(&self) -> Result<()> {
         self.wipe_if_owed()?;
         for digest in self.ledger.unsettled() {
-            self.settle(&self.ledger.ticket(digest), true)?;
+            self.settle(&self.ledger.ticket(digest))?;
         }
         // Distrusted keys may have been traded for a wipe meanwhile.
         self.wipe_if_owed()?;

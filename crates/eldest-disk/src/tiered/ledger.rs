@@ -150,6 +150,13 @@ impl Ledger {
         let pending = accounts.filter_map(|(key, account)| account.pending.as_ref().and(Some(key)));
         pending.chain(&state.distrusted).copied().collect()
     }
+
+    #[cfg(test)]
+    pub(super) fn ticket_count(&self) -> usize {
+        let state = self.0.lock();
+        let accounts = state.accounts.values();
+        accounts.map(|account| account.tickets.max(1)).sum()
+    }
 }
 
 /// A call's interest in one key. It is void once the key has been stored or removed since.

@@ -1,0 +1,200 @@
+//! Degrading to memory, reporting what may survive, and recovering.
+
+use std::fs;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+use super::super::breaker::{FAILURES_TO_TRIP, PAUSE};
+use super::super::ledger::MAX_DISTRUSTED;
+use super::*;
+
+#[test]
+fn a_failing_disk_is_left_alone_and_then_used_again() {
+    let machine = Machine::default();
+    let cache = machine.open();
+    let load = |key: &str| assert_eq!(cache.get_with(key, || "v".into()), "v");
+    machine.break_disk();
+    for number in 0..FAILURES_TO_TRIP {
+        assert!(!cache.stats().is_degraded);
+        load(&number.to_string());
+    }
+    let stats = cache.stats();
+    assert!(stats.is_degraded);
+    assert_eq!(stats.disk_errors, u64::from(FAILURES_TO_TRIP));
+    assert!(stats.last_disk_error.unwrap().contains("injected"));
+
+    machine.fs.take_log();
+    load("paused");
+    assert_eq!(cache.get("paused").unwrap(), "v");
+    assert_eq!(machine.fs.take_log(), []);
+
+    machine.clock.advance(PAUSE);
+    load("retried");
+    load("paused again");
+    assert_eq!(cache.stats().disk_errors, stats.disk_errors + 1);
+
+    machine.fs.heal();
+    machine.clock.advance(PAUSE);
+    // A removal proves nothing, so it must leave the retry to the write that follows.
+    cache.remove("recovered").unwrap();
+    load("recovered");
+    assert!(!cache.stats().is_degraded);
+    machine.assert_both_tiers(&cache, "recovered", Some("v"));
+}
+
+#[test]
+fn failing_reads_are_misses_until_the_disk_recovers() {
+    let machine = Machine::default();
+    let cache = machine.open_with_old_on_disk();
+    machine.break_disk();
+    for _ in 0..10 {
+        assert_eq!(cache.get("k"), None);
+    }
+    assert!(cache.stats().is_degraded);
+    assert_eq!(cache.stats().disk_errors, u64::from(FAILURES_TO_TRIP));
+    machine.fs.heal();
+    machine.clock.advance(PAUSE);
+    assert_eq!(cache.get("absent"), None);
+    assert_eq!(cache.get("k").unwrap(), "old");
+    assert!(!cache.stats().is_degraded);
+}
+
+#[test]
+fn a_full_disk_serves_what_it_has_and_gives_up_what_is_replaced() {
+    let machine = Machine::default();
+    machine.open().put("kept", "v").unwrap();
+    let cache = machine.open_with_old_on_disk();
+    (machine.fs).inject(|op, _| (op == Op::Create).then_some(Fault::DiskFull));
+    for key in ["a", "b", "c", "k"] {
+        cache.put(key, "new").unwrap();
+    }
+    assert!(cache.stats().is_degraded);
+    assert_eq!(cache.get("k").unwrap(), "new");
+    assert_eq!(machine.after_kill().get("k"), None);
+    assert_eq!(cache.get("kept").unwrap(), "v");
+}
+
+#[test]
+fn a_value_loaded_past_an_unreadable_copy_is_not_followed_by_that_copy() {
+    let machine = Machine::default();
+    let cache = machine.open_with_old_on_disk();
+    machine.break_disk();
+    for key in ["a", "b", "c", "k"] {
+        assert_eq!(cache.get_with(key, || "new".into()), "new");
+    }
+    machine.fs.heal();
+    cache.flush().unwrap();
+    forget(&cache, "k");
+    machine.assert_both_tiers(&cache, "k", None);
+}
+
+#[test]
+fn a_copy_that_may_survive_is_reported_and_removed_later() {
+    let retries: [fn(TieredCache) -> Option<TieredCache>; 3] = [
+        |cache| cache.flush().ok().and(Some(cache)),
+        |cache| cache.put("other", "v").ok().and(Some(cache)),
+        |_dropped| None,
+    ];
+    for (write, expected) in WRITES {
+        for retry in retries {
+            let machine = Machine::default();
+            let cache = machine.open_with_old_on_disk();
+            machine.break_disk();
+            write(&cache).unwrap_err();
+            cache.flush().unwrap_err();
+            assert_eq!(machine.after_kill().get("k").unwrap(), "old");
+            machine.fs.heal();
+            assert_eq!(text(&cache, "k").as_deref(), expected);
+            forget(&cache, "k");
+            assert_eq!(cache.get("k"), None);
+
+            machine.clock.advance(PAUSE);
+            let cache = retry(cache);
+            assert_eq!(machine.after_kill().get("k"), None);
+            assert!(cache.is_none_or(|cache| cache.stats().pending_removals == 0));
+        }
+    }
+}
+
+#[test]
+fn a_write_that_succeeds_leaves_no_old_copy_whichever_operations_fail() {
+    for (write, expected) in WRITES {
+        for (fault, length) in [Fault::Io, Fault::DiskFull, Fault::TornWrite]
+            .into_iter()
+            .flat_map(|fault| [(fault, 1), (fault, 2), (fault, 1000)])
+        {
+            for first in 0.. {
+                let machine = Machine::default();
+                let cache = machine.open_with_old_on_disk();
+                let count = Arc::new(AtomicUsize::new(0));
+                let (counter, failing) = (count.clone(), first..first + length);
+                let is_failing = move || failing.contains(&counter.fetch_add(1, Relaxed));
+                machine.fs.inject(move |_, _| is_failing().then_some(fault));
+                let outcome = write(&cache);
+                machine.fs.heal();
+
+                let is_current = |found: Option<String>| found.is_none_or(|found| found == "new");
+                assert!(outcome.is_err() || is_current(text(&machine.after_kill(), "k")));
+                assert_eq!(text(&cache, "k").as_deref(), expected);
+                forget(&cache, "k");
+                assert!(is_current(text(&cache, "k")));
+                if count.load(Relaxed) <= first {
+                    break;
+                }
+            }
+        }
+    }
+}
+
+/// The disk cache itself cannot forget these entries, since it reads the journal anew.
+#[test]
+#[cfg(unix)]
+fn a_directory_that_goes_away_and_returns_brings_back_nothing_removed() {
+    let temp = tempfile::tempdir().unwrap();
+    let (dir, away) = (temp.path().join("cache"), temp.path().join("away"));
+    let clock = ManualClock::new();
+    let options = TieredCache::builder(&dir, ROOMY, ROOMY).clock(clock.clone());
+    let cache = options.open().unwrap();
+    let keys: Vec<_> = (0..20).map(|number| number.to_string()).collect();
+    cache.get_all_with(&keys, capitals);
+    cache.put("kept", "v").unwrap();
+
+    fs::rename(&dir, &away).unwrap();
+    fs::write(&dir, "in the way").unwrap();
+    for key in &keys {
+        cache.remove(key).unwrap_err();
+    }
+    assert_eq!(cache.stats().pending_removals, 20);
+    fs::remove_file(&dir).unwrap();
+    fs::rename(&away, &dir).unwrap();
+
+    clock.advance(PAUSE);
+    cache.put("other", "v").unwrap();
+    assert!(cache.stats().disk_len > 2, "some old copies are back");
+    assert!(keys.iter().all(|key| cache.get(key).is_none()));
+    drop(cache);
+    let cache = TieredCache::open(&dir, ROOMY, ROOMY).unwrap();
+    assert_eq!(cache.stats().disk_len, 2);
+    assert_eq!(cache.get("kept").unwrap(), "v");
+}
+
+#[test]
+fn too_many_owed_removals_become_one_wipe() {
+    let machine = Machine::default();
+    let cache = machine.open_with_old_on_disk();
+    // As if abandoned, so that the disk cache still lists the old copy.
+    drop(cache.tiers.set("k", None));
+    machine.break_disk();
+    for number in 0..MAX_DISTRUSTED + 10 {
+        drop(cache.tiers.set(&number.to_string(), None));
+    }
+    let stats = cache.stats();
+    assert_eq!((stats.pending_removals, stats.is_degraded), (10, true));
+    machine.fs.heal();
+    assert_eq!(cache.get("k"), None);
+
+    cache.put("other", "v").unwrap();
+    assert!(!cache.stats().is_degraded);
+    machine.assert_both_tiers(&cache, "k", None);
+    machine.assert_both_tiers(&cache, "other", Some("v"));
+}

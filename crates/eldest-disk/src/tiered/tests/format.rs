@@ -1,0 +1,109 @@
+//! What is on disk, and directories from past releases, which every later release must open.
+
+use std::fs;
+use std::path::Path;
+use std::time::SystemTime;
+
+use super::*;
+use crate::DiskLruCache;
+
+/// 2023-11-14 22:13:20 UTC.
+const WRITTEN_AT: Duration = Duration::from_secs(1_700_000_000);
+const HOUR: Duration = Duration::from_secs(3600);
+
+fn open_at(dir: &Path, now: Duration) -> TieredCache {
+    let clock = ManualClock::new();
+    clock.advance(now);
+    let options = TieredCache::builder(dir, ROOMY, ROOMY).clock(clock);
+    options.open().unwrap()
+}
+
+/// Never change a fixture.
+fn release_0_1() -> tempfile::TempDir {
+    let fixture = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/tiered-0.1.0");
+    let copy = tempfile::tempdir().unwrap();
+    for file in fs::read_dir(fixture).unwrap().map(Result::unwrap) {
+        fs::copy(file.path(), copy.path().join(file.file_name())).unwrap();
+    }
+    copy
+}
+
+#[test]
+fn the_directory_of_release_0_1_opens() {
+    let dir = release_0_1();
+    let cache = open_at(dir.path(), WRITTEN_AT + HOUR - Duration::from_nanos(1));
+    assert_eq!(cache.get("abc").unwrap(), "for ever");
+    assert_eq!(
+        cache.get("/café?q=1 2").unwrap(),
+        &b"\0\xff for an hour"[..]
+    );
+    assert_eq!(cache.get("").unwrap(), "");
+    assert_eq!(cache.get("removed"), None);
+    drop(cache);
+    let cache = open_at(dir.path(), WRITTEN_AT + HOUR);
+    assert_eq!(cache.get("/café?q=1 2"), None);
+    assert_eq!(cache.get("abc").unwrap(), "for ever");
+}
+
+#[test]
+fn this_release_writes_the_same_files() {
+    let dir = tempfile::tempdir().unwrap();
+    let cache = open_at(dir.path(), WRITTEN_AT);
+    cache.put("abc", "for ever").unwrap();
+    (cache.put_with_ttl("/café?q=1 2", &b"\0\xff for an hour"[..], HOUR)).unwrap();
+    cache.put("removed", "x").unwrap();
+    cache.get_with("", Bytes::new);
+    cache.remove("removed").unwrap();
+    drop(cache);
+    let fixture = release_0_1();
+    for file in fs::read_dir(&fixture).unwrap().map(Result::unwrap) {
+        let written = fs::read(dir.path().join(file.file_name())).unwrap();
+        assert_eq!(written, fs::read(file.path()).unwrap(), "{file:?}");
+    }
+}
+
+#[test]
+fn an_entry_is_named_by_sha_256_and_has_a_wall_clock_deadline() {
+    let dir = tempfile::tempdir().unwrap();
+    let cache = TieredCache::open(dir.path(), ROOMY, ROOMY).unwrap();
+    let in_an_hour = || (SystemTime::UNIX_EPOCH.elapsed().unwrap() + HOUR).as_nanos();
+    let earliest = in_an_hour();
+    cache.put_with_ttl("abc", "bytes", HOUR).unwrap();
+    let latest = in_an_hour();
+
+    // The digest of "abc" in FIPS 180.
+    let name = "ba7816bf8f01cfea414140de5dae2223b00361a396177a9cb410ff61f20015ad";
+    let value = |index| fs::read(dir.path().join(format!("{name}.{index}"))).unwrap();
+    let header = value(0);
+    assert_eq!((header[0], &header[9..]), (1, &b"abc"[..]));
+    let deadline = u64::from_le_bytes(header[1..9].try_into().unwrap());
+    assert!((earliest..=latest).contains(&deadline.into()));
+    assert_eq!(value(1), b"bytes");
+}
+
+#[test]
+fn an_entry_of_another_format_or_key_is_a_miss_and_is_removed() {
+    let header = |version: u8, key: &str| [&[version][..], &[0xff; 8], key.as_bytes()].concat();
+    let cases = [
+        (header(1, "k"), Some("body")),
+        (header(2, "k"), None),
+        (header(1, "j"), None),
+        (header(1, "kk"), None),
+        (vec![0; 10], None),
+        (Vec::new(), None),
+    ];
+    for (header, expected) in cases {
+        let machine = Machine::default();
+        let disk = DiskLruCache::builder("/cache", 1, 2, ROOMY).file_system(machine.fs.clone());
+        let mut editor = disk.open().unwrap().edit(&disk_key("k")).unwrap().unwrap();
+        editor.set(0, header).unwrap();
+        editor.set(1, "body").unwrap();
+        editor.commit().unwrap();
+
+        let cache = machine.open();
+        assert_eq!(text(&cache, "k").as_deref(), expected);
+        let stats = cache.stats();
+        assert_eq!(stats.disk_len, u64::from(expected.is_some()));
+        assert_eq!(stats.disk_errors, 0);
+    }
+}

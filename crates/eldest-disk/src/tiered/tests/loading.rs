@@ -1,0 +1,154 @@
+//! One caller at a time: the order of the tiers, their limits, and bulk loads.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
+use super::*;
+use crate::Error;
+
+#[test]
+fn a_lookup_tries_memory_then_disk_then_the_loader() {
+    let machine = Machine::default();
+    let cache = machine.open();
+    assert_eq!(cache.get("k"), None);
+    assert_eq!(cache.get_with("k", || "v".into()), "v");
+    machine.fs.take_log();
+    assert_eq!(cache.get_with("k", || unreachable!()), "v");
+    assert_eq!(machine.fs.take_log(), []);
+    forget(&cache, "k");
+    assert_eq!(cache.get_with("k", || unreachable!()), "v");
+    assert_eq!(cache.get("k").unwrap(), "v");
+
+    let stats = cache.stats();
+    assert_eq!((stats.memory_hits, stats.disk_hits), (2, 1));
+    assert_eq!((stats.misses, stats.loads, stats.disk_writes), (2, 1, 1));
+    assert_eq!((stats.memory_size, stats.memory_len), (2 + 128, 1));
+    assert_eq!((stats.disk_size, stats.disk_len), (2 + 9, 1));
+    machine.assert_both_tiers(&cache, "k", Some("v"));
+}
+
+#[test]
+fn writes_reach_both_tiers() {
+    for (write, expected) in WRITES {
+        let machine = Machine::default();
+        let cache = machine.open();
+        cache.put("k", "old").unwrap();
+        write(&cache).unwrap();
+        machine.assert_both_tiers(&cache, "k", expected);
+        cache.put("k", "last").unwrap();
+        machine.assert_both_tiers(&cache, "k", Some("last"));
+    }
+}
+
+#[test]
+fn any_string_is_a_key() {
+    let machine = Machine::default();
+    let cache = machine.open();
+    for key in [
+        "",
+        "../journal",
+        "a b\r\n\0",
+        "É/日本",
+        &"k".repeat(100_000),
+    ] {
+        cache.put(key, key.to_owned()).unwrap();
+        machine.assert_both_tiers(&cache, key, Some(key));
+    }
+}
+
+#[test]
+fn errors_and_panics_are_not_cached() {
+    let machine = Machine::default();
+    let cache = machine.open();
+    assert_eq!(*cache.try_get_with("k", || Err("no")).unwrap_err(), "no");
+    let own_key = || cache.get_with("k", || cache.get_with("k", || unreachable!()));
+    let panic = catch_unwind(AssertUnwindSafe(own_key)).unwrap_err();
+    assert!(panic.downcast_ref::<&str>().unwrap().contains("own key"));
+    machine.assert_both_tiers(&cache, "k", None);
+    assert_eq!(cache.get_with("k", || "v".into()), "v");
+}
+
+#[test]
+fn a_loader_may_call_the_cache() {
+    let machine = Machine::default();
+    let cache = machine.open();
+    let loaded = cache.get_with("k", || {
+        assert_eq!(cache.get("k"), None);
+        cache.put("k", "put").unwrap();
+        cache.get_with("other", || "loaded".into())
+    });
+    assert_eq!(loaded, "loaded");
+    machine.assert_both_tiers(&cache, "k", Some("put"));
+    machine.assert_both_tiers(&cache, "other", Some("loaded"));
+}
+
+#[test]
+fn a_value_too_large_for_a_tier_displaces_only_its_own_old_value() {
+    let large = "x".repeat(1000);
+    for (memory_size, disk_size, lens) in [(500, ROOMY, (1, 2)), (ROOMY, 500, (2, 1))] {
+        let machine = Machine::default();
+        let cache = machine.open_with(builder(memory_size, disk_size));
+        cache.put("small", "s").unwrap();
+        cache.put("k", "old").unwrap();
+        cache.put("k", large.clone()).unwrap();
+        assert_eq!(cache.get("k").unwrap(), large);
+        let stats = cache.stats();
+        assert_eq!((stats.memory_len, stats.disk_len), lens);
+        machine.assert_both_tiers(&cache, "small", Some("s"));
+    }
+}
+
+#[test]
+fn the_options_reach_the_disk() {
+    let machine = Machine::default();
+    let cache = machine.open_with(builder(ROOMY, ROOMY).max_disk_entries(1).durable(true));
+    cache.put("a", "1").unwrap();
+    cache.put("b", "2").unwrap();
+    let (fs, clock) = (machine.fs.after_power_loss(0), ManualClock::new());
+    let machine = Machine { fs, clock };
+    assert_eq!(machine.open().get("a"), None);
+    assert_eq!(machine.open().get("b").unwrap(), "2");
+    let upgraded = machine.open_with(builder(ROOMY, ROOMY).app_version(2));
+    assert_eq!(upgraded.get("b"), None);
+}
+
+#[test]
+fn a_size_of_zero_is_refused_before_anything_is_created() {
+    let temp = tempfile::tempdir().unwrap();
+    let dir = temp.path().join("cache");
+    for (memory_size, disk_size) in [(0, 1), (1, 0)] {
+        let opened = TieredCache::open(&dir, memory_size, disk_size);
+        assert!(matches!(opened, Err(Error::ZeroLimit)));
+    }
+    assert!(!dir.exists());
+}
+
+#[test]
+fn a_bulk_loader_is_asked_for_and_believed_on_only_the_missing_keys() {
+    let machine = Machine::default();
+    let cache = machine.open_with_old_on_disk();
+    cache.put("memory", "m").unwrap();
+    let found = cache.get_all_with(["a", "k", "memory", "a", "absent"], |missing| {
+        assert_eq!(missing, ["a", "absent"]);
+        let pairs = [("a", "1"), ("a", "2"), ("k", "no"), ("unasked", "no")];
+        pairs.map(|(key, value)| (key.to_owned(), value.into()))
+    });
+    let expected = [("a", "1"), ("k", "old"), ("memory", "m")];
+    let expected = expected.map(|(key, value)| (key.to_owned(), Bytes::from(value)));
+    assert_eq!(found, expected.into());
+    let stats = cache.stats();
+    assert_eq!((stats.memory_hits, stats.disk_hits), (1, 1));
+    assert_eq!((stats.misses, stats.loads), (2, 1));
+    machine.assert_both_tiers(&cache, "a", Some("1"));
+    machine.assert_both_tiers(&cache, "k", Some("old"));
+    machine.assert_both_tiers(&cache, "unasked", None);
+}
+
+#[test]
+fn a_failed_bulk_load_keeps_what_the_disk_had() {
+    let cache = Machine::default().open_with_old_on_disk();
+    let failed = cache.try_get_all_with(["k", "a"], |_| Err::<Vec<_>, _>("no"));
+    assert_eq!(*failed.unwrap_err(), "no");
+    assert_eq!(cache.stats().memory_len, 1);
+    let found = cache.get_all_with(["k"], |_| -> Vec<_> { unreachable!() });
+    assert_eq!(found["k"], "old");
+}

@@ -1,0 +1,226 @@
+//! Races, made certain by holding up a loader or one file operation.
+
+use super::*;
+
+type Load = fn(&TieredCache, &mut dyn FnMut() -> Bytes) -> Bytes;
+
+const LOADS: [Load; 2] = [
+    |cache, load| cache.get_with("k", load),
+    |cache, load| cache.get_all_with(["k"], |_| [("k".to_owned(), load())])["k"].clone(),
+];
+
+#[test]
+fn callers_share_one_loader() {
+    for outcome in [Ok(Bytes::from("v")), Err("no")] {
+        let cache = Machine::default().open();
+        let load = || {
+            wait_for_loading_calls(&cache, 4);
+            outcome.clone()
+        };
+        thread::scope(|scope| {
+            for _ in 0..4 {
+                scope.spawn(|| assert_eq!(cache.try_get_with("k", load).map_err(|e| *e), outcome));
+            }
+        });
+        let stats = cache.stats();
+        assert_eq!((stats.misses, stats.shared_loads), (1, 3));
+        assert_eq!(stats.disk_writes, u64::from(outcome.is_ok()));
+    }
+}
+
+#[test]
+fn callers_share_one_disk_read() {
+    let lookups: [fn(&TieredCache) -> Bytes; 2] = [
+        |cache| cache.get_with("k", || unreachable!()),
+        |cache| cache.get("k").unwrap(),
+    ];
+    for look_up in lookups {
+        let machine = Machine::default();
+        let cache = machine.open_with_old_on_disk();
+        thread::scope(|scope| {
+            let stall = machine.stall(Op::Read, "k");
+            for _ in 0..4 {
+                scope.spawn(|| assert_eq!(look_up(&cache), "old"));
+            }
+            stall.wait_until_reached();
+            wait_until(|| tickets(&cache) >= 4);
+        });
+        assert_eq!(cache.stats().disk_hits, 1);
+    }
+}
+
+#[test]
+fn a_waiter_takes_over_from_a_loader_that_panics() {
+    let machine = Machine::default();
+    let cache = machine.open();
+    thread::scope(|scope| {
+        let (pause, wait) = Pause::new();
+        let first = scope.spawn(|| {
+            cache.get_with("k", || {
+                wait();
+                panic!("on purpose")
+            })
+        });
+        pause.wait_until_reached();
+        scope.spawn(|| cache.get_with("k", || "second".into()));
+        wait_for_loading_calls(&cache, 2);
+        drop(pause);
+        first.join().unwrap_err();
+    });
+    machine.assert_both_tiers(&cache, "k", Some("second"));
+}
+
+#[test]
+fn overlapping_bulk_loads_load_each_key_once() {
+    let machine = Machine::default();
+    let cache = machine.open();
+    thread::scope(|scope| {
+        let (pause, wait) = Pause::new();
+        let mut wait = Some(wait);
+        scope.spawn(|| {
+            cache.get_all_with(["a", "b", "c"], move |missing| {
+                wait.take().unwrap()();
+                capitals(missing)
+            })
+        });
+        pause.wait_until_reached();
+        let mut pause = Some(pause);
+        let found = cache.get_all_with(["b", "c", "d"], |missing| {
+            assert_eq!(missing, ["d"]);
+            pause.take();
+            capitals(missing)
+        });
+        assert_eq!(found.len(), 3);
+    });
+    assert_eq!((cache.stats().loads, cache.stats().disk_writes), (4, 4));
+    machine.assert_both_tiers(&cache, "b", Some("B"));
+}
+
+#[test]
+fn an_overtaken_load_is_stored_in_neither_tier() {
+    for (write, expected) in WRITES {
+        for load in LOADS {
+            let machine = Machine::default();
+            let cache = machine.open();
+            let loaded = load(&cache, &mut || {
+                write(&cache).unwrap();
+                "stale".into()
+            });
+            assert_eq!(loaded, "stale");
+            machine.assert_both_tiers(&cache, "k", expected);
+        }
+    }
+}
+
+#[test]
+fn a_load_after_a_removal_neither_waits_for_nor_loses_to_the_one_before() {
+    let machine = Machine::default();
+    let cache = machine.open();
+    thread::scope(|scope| {
+        let (pause, wait) = Pause::new();
+        scope.spawn(|| {
+            cache.get_with("k", || {
+                wait();
+                "stale".into()
+            })
+        });
+        pause.wait_until_reached();
+        cache.remove("k").unwrap();
+        assert_eq!(cache.get_with("k", || "fresh".into()), "fresh");
+    });
+    machine.assert_both_tiers(&cache, "k", Some("fresh"));
+}
+
+#[test]
+fn an_overtaken_disk_read_is_not_promoted() {
+    let get: Load = |cache, _| cache.get("k").unwrap();
+    for (write, expected) in WRITES {
+        for look_up in [get, LOADS[0], LOADS[1]] {
+            let machine = Machine::default();
+            let cache = machine.open_with_old_on_disk();
+            thread::scope(|scope| {
+                let stall = machine.stall(Op::Read, "k");
+                scope.spawn(|| assert_eq!(look_up(&cache, &mut || unreachable!()), "old"));
+                stall.wait_until_reached();
+                write(&cache).unwrap();
+                cache.tiers.memory.trim_to_size(0);
+            });
+            machine.assert_both_tiers(&cache, "k", expected);
+        }
+    }
+}
+
+#[test]
+fn an_overtaken_disk_write_does_not_outlast_its_successor() {
+    let slow_writes: [fn(&TieredCache); 2] = [
+        |cache| cache.put("k", "stale").unwrap(),
+        |cache| drop(cache.get_with("k", || "stale".into())),
+    ];
+    for (write, expected) in WRITES {
+        for slow_write in slow_writes {
+            for op in [Op::Create, Op::Write, Op::Rename] {
+                let machine = Machine::default();
+                let cache = machine.open();
+                thread::scope(|scope| {
+                    let stall = machine.stall(op, "k");
+                    scope.spawn(|| slow_write(&cache));
+                    stall.wait_until_reached();
+                    scope.spawn(|| {
+                        write(&cache).unwrap();
+                        assert_eq!(text(&machine.after_kill(), "k").as_deref(), expected);
+                    });
+                    wait_until(|| text(&cache, "k").as_deref() == expected);
+                    forget(&cache, "k");
+                    assert_eq!(text(&cache, "k").as_deref(), expected);
+                });
+                machine.assert_both_tiers(&cache, "k", expected);
+            }
+        }
+    }
+}
+
+#[test]
+fn a_slow_write_hides_the_old_copy_and_holds_up_nobody() {
+    let machine = Machine::default();
+    let cache = machine.open_with_old_on_disk();
+    thread::scope(|scope| {
+        let stall = machine.stall(Op::Write, "k");
+        scope.spawn(|| cache.put("k", "new").unwrap());
+        stall.wait_until_reached();
+        forget(&cache, "k");
+        assert_eq!(cache.get_with("k", || unreachable!()), "new");
+        cache.put("other", "v").unwrap();
+        assert_eq!(machine.after_kill().get("other").unwrap(), "v");
+    });
+    machine.assert_both_tiers(&cache, "k", Some("new"));
+}
+
+#[test]
+fn the_disk_is_not_read_before_it_has_caught_up() {
+    let machine = Machine::default();
+    let cache = machine.open_with_old_on_disk();
+    let removal = cache.tiers.set("k", None);
+    assert_eq!(cache.get("k"), None);
+    drop((removal, cache));
+
+    let cache = machine.open_with_old_on_disk();
+    cache.tiers.clear();
+    assert_eq!(cache.get("k"), None);
+    // A put that comes before the wipe is not lost to it.
+    cache.put("other", "v").unwrap();
+    cache.tiers.disk.wipe_if_owed().unwrap();
+    machine.assert_both_tiers(&cache, "k", None);
+    machine.assert_both_tiers(&cache, "other", Some("v"));
+}
+
+#[test]
+fn a_removal_learns_of_a_failure_that_another_thread_met() {
+    let machine = Machine::default();
+    let cache = machine.open_with_old_on_disk();
+    let removal = cache.tiers.set("k", None);
+    machine.break_disk();
+    // This fill takes the removal's place, and fails.
+    cache.get_with("k", || "loaded".into());
+    assert_eq!(machine.after_kill().get("k").unwrap(), "old");
+    cache.tiers.disk.write(&removal).unwrap_err();
+}

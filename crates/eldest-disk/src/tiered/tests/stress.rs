@@ -1,0 +1,106 @@
+//! Many threads on a few keys, checking that no read is older than the last finished write.
+
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+
+use super::super::breaker::PAUSE;
+use super::*;
+
+const KEYS: usize = 4;
+const STEPS: usize = 1500;
+
+/// The values are version numbers.
+#[derive(Default)]
+struct Origin {
+    latest: [AtomicU64; KEYS],
+    /// The latest version whose put or removal has returned.
+    announced: [AtomicU64; KEYS],
+}
+
+impl Origin {
+    fn load(&self, key: &str) -> Bytes {
+        let version = self.latest[key.parse::<usize>().unwrap()].load(SeqCst);
+        thread::yield_now();
+        version.to_string().into()
+    }
+
+    /// Each key has one writer, so its versions reach the cache in order.
+    fn write(&self, cache: &TieredCache, index: usize, rng: &mut fastrand::Rng) -> bool {
+        let version = self.latest[index].fetch_add(1, SeqCst) + 1;
+        let outcome = match rng.u8(0..10) {
+            0 => cache.evict_all(),
+            1..5 => cache.remove(&index.to_string()),
+            _ => cache.put(&index.to_string(), version.to_string()),
+        };
+        self.announced[index].store(version, SeqCst);
+        outcome.is_ok()
+    }
+
+    fn read(&self, cache: &TieredCache, rng: &mut fastrand::Rng) {
+        let index = rng.usize(..KEYS);
+        let (key, floor) = (index.to_string(), self.announced[index].load(SeqCst));
+        let found = match rng.u8(0..3) {
+            0 => cache.get(&key),
+            1 => Some(cache.get_with(&key, || self.load(&key))),
+            _ => {
+                let pair = |key: String| (key.clone(), self.load(&key));
+                let keys = [rng.usize(..KEYS).to_string(), key.clone()];
+                (cache.get_all_with(keys, |missing| missing.into_iter().map(pair))).remove(&key)
+            }
+        };
+        assert_at_least(found, floor);
+    }
+}
+
+#[track_caller]
+fn assert_at_least(found: Option<Bytes>, floor: u64) {
+    if let Some(bytes) = found {
+        let version: u64 = str::from_utf8(&bytes).unwrap().parse().unwrap();
+        assert!(version >= floor, "read {version} after {floor} was written");
+    }
+}
+
+fn run(seed: u64, faults_per_1000: u32) {
+    let (machine, origin) = (&Machine::default(), &Origin::default());
+    // Memory holds one entry and the disk three, so both evict all the time.
+    let cache = &machine.open_with(builder(200, 42));
+    let mut rng = fastrand::Rng::with_seed(seed);
+    let mut faults = rng.fork();
+    (machine.fs).inject(move |_, _| (faults.u32(..1000) < faults_per_1000).then_some(Fault::Io));
+    thread::scope(|scope| {
+        for index in 0..KEYS {
+            let mut rng = rng.fork();
+            scope.spawn(move || {
+                for _ in 0..STEPS {
+                    match rng.u8(0..20) {
+                        0 => machine.clock.advance(PAUSE),
+                        1..5 => {
+                            assert!(origin.write(cache, index, &mut rng) || faults_per_1000 > 0)
+                        }
+                        _ => origin.read(cache, &mut rng),
+                    }
+                }
+            });
+        }
+    });
+    machine.fs.heal();
+    cache.flush().unwrap();
+    assert_eq!(tickets(cache), 0);
+    let stats = cache.stats();
+    assert!(stats.disk_hits > 0 && stats.loads > 0, "{stats:?}");
+    assert_eq!(stats.disk_errors > 0, faults_per_1000 > 0);
+    let restarted = machine.after_kill();
+    assert_eq!(stats.disk_size, restarted.stats().disk_size);
+    for (index, floor) in origin.announced.iter().enumerate() {
+        assert_at_least(restarted.get(&index.to_string()), floor.load(SeqCst));
+    }
+}
+
+#[test]
+fn no_read_is_stale() {
+    (0..3).for_each(|seed| run(seed, 0));
+}
+
+#[test]
+fn no_read_is_stale_on_a_flaky_disk() {
+    (0..3).for_each(|seed| run(seed, 40));
+}
