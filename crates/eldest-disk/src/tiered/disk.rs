@@ -21,7 +21,7 @@ pub(super) struct DiskTier {
     pub(super) ledger: Ledger,
     wall_clock: Arc<dyn Clock>,
     /// Shared by a writer from before it learns its change until it has applied it.
-    wiping: RwLock<()>,
+    pub(super) wiping: RwLock<()>,
     /// Two, because a full or read-only disk still serves what it has.
     reads: Breaker,
     writes: Breaker,

@@ -161,9 +161,14 @@ fn a_directory_that_goes_away_and_returns_brings_back_nothing_removed() {
 
     fs::rename(&dir, &away).unwrap();
     fs::write(&dir, "in the way").unwrap();
-    for key in &keys {
+    for key in &keys[1..] {
         cache.remove(key).unwrap_err();
     }
+    // A fill that takes a removal's place inherits its debt, though the key seems not to be on disk.
+    let removal = cache.tiers.set(&keys[0], None);
+    cache.get_with(&keys[0], || "loaded".into());
+    cache.tiers.disk.write(&{ removal }).unwrap_err();
+    forget(&cache, &keys[0]);
     assert_eq!(cache.stats().pending_removals, 20);
     fs::remove_file(&dir).unwrap();
     fs::rename(&away, &dir).unwrap();

@@ -1,5 +1,10 @@
 //! Races, made certain by holding up a loader or one file operation.
 
+use std::sync::Arc;
+
+use eldest::Clock;
+use parking_lot::Mutex;
+
 use super::*;
 
 type Load = fn(&TieredCache, &mut dyn FnMut() -> Bytes) -> Bytes;
@@ -222,5 +227,40 @@ fn a_removal_learns_of_a_failure_that_another_thread_met() {
     // This fill takes the removal's place, and fails.
     cache.get_with("k", || "loaded".into());
     assert_eq!(machine.after_kill().get("k").unwrap(), "old");
+    // Even once the key's own debt has been folded into a wipe.
+    cache.tiers.clear();
     cache.tiers.disk.write(&removal).unwrap_err();
+}
+
+/// A clock that runs a hook at its next reading.
+#[derive(Clone, Default)]
+struct HookedClock(Arc<Mutex<Option<Hook>>>);
+
+type Hook = Box<dyn FnOnce() + Send>;
+
+impl Clock for HookedClock {
+    fn now(&self) -> Duration {
+        let hook = self.0.lock().take();
+        hook.into_iter().for_each(|hook| hook());
+        Duration::ZERO
+    }
+}
+
+#[test]
+fn a_wipe_waits_for_a_writer_that_has_not_reached_the_disk_yet() {
+    let (machine, clock) = (Machine::default(), HookedClock::default());
+    let options = builder(ROOMY, ROOMY).clock(clock.clone());
+    let cache = (options.open_with(|disk| disk.file_system(machine.fs.clone()))).unwrap();
+    let item = cache.tiers.item("k", "stale".into(), None);
+    let put = cache.tiers.set("k", Some(item));
+    thread::scope(|scope| {
+        // The writer reads the clock between learning its change and opening its edit.
+        let (pause, wait) = Pause::new();
+        *clock.0.lock() = Some(Box::new(wait));
+        scope.spawn(|| cache.tiers.disk.write(&{ put }).unwrap());
+        pause.wait_until_reached();
+        let wipe = scope.spawn(|| cache.evict_all().unwrap());
+        wait_until(|| wipe.is_finished() || cache.tiers.disk.wiping.is_locked_exclusive());
+    });
+    machine.assert_both_tiers(&cache, "k", None);
 }
