@@ -101,7 +101,7 @@ impl DiskLruCache {
             .index
             .get(key)
             .is_some_and(|entry| entry.edit.is_none());
-        let doomed = is_removable.then(|| store.remove(key)).flatten();
+        let doomed = is_removable.then(|| store.unlist(key)).flatten();
         // Even for an absent key: an earlier removal of it may not have reached the disk.
         self.shared.settle(state, doomed.into_iter().collect())?;
         Ok(is_removable)
@@ -142,7 +142,7 @@ impl DiskLruCache {
     fn evict(&self, mut state: Guard<'_>, keys: Vec<Key>) -> Result<()> {
         let doomed = keys
             .iter()
-            .filter_map(|key| state.store().remove(key))
+            .filter_map(|key| state.store().unlist(key))
             .collect();
         self.shared.settle(state, doomed)
     }
@@ -214,7 +214,7 @@ impl DiskLruCache {
         let mut state = self.shared.lock_for_writing()?;
         let store = state.store();
         let maintained = store.journal.maintain(&store.index);
-        let doomed = store.claim_undeleted(usize::MAX);
+        let doomed = store.take_undeleted(usize::MAX);
         self.shared.settle(state, doomed).and(maintained)
     }
 

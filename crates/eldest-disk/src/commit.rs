@@ -13,6 +13,10 @@ use crate::index::{Committed, Key};
 use crate::names::{EditId, temp_name, value_name};
 use crate::shared::{Guard, Shared};
 
+/// With this many removed entries still on disk, edits are refused until a deletion works, so that
+/// a directory that cannot be emptied does not fill the disk unnoticed.
+const MAX_UNDELETED: usize = 64;
+
 /// An open edit.
 pub(crate) struct Edit {
     pub(crate) key: Key,
@@ -25,6 +29,11 @@ impl Shared {
     /// `None` if the key is under edit, or if `version` is given and is not the entry's.
     pub(crate) fn begin_edit(&self, key: &str, version: Option<EditId>) -> Result<Option<Edit>> {
         let mut state = self.lock_for_writing()?;
+        if state.store().undeleted.len() >= MAX_UNDELETED {
+            let retried = state.store().take_undeleted(1);
+            self.delete_files(&mut state, &retried)?;
+            state.check_open()?;
+        }
         if version.is_some_and(|version| !state.store().index.has_version(key, version)) {
             return Ok(None);
         }
@@ -74,15 +83,14 @@ impl Shared {
         let store = state.store();
         let is_ours = store.index.is_editing(&edit.key, edit.id)
             || store.index.has_version(&edit.key, edit.id);
-        if is_ours && outcome.is_ok() {
-            self.end_claim(&mut state, &edit.key);
-        } else {
+        if !is_ours || outcome.is_err() {
             // It failed or was evicted, and whoever evicted it left the files to this claim.
             if is_ours {
                 store.unlist(&edit.key);
             }
             doomed.push(edit.key.clone());
         }
+        self.end_claim(&mut state, &edit.key);
         if outcome.is_err() {
             let _ = self.settle(state, doomed);
             return outcome;
@@ -90,13 +98,13 @@ impl Shared {
         // The commit stands whatever happens now. Deletions that fail are retried, one with each
         // later commit, and the next edit reports a failed compaction.
         let store = state.store();
-        doomed.extend(store.claim_undeleted(1));
+        doomed.extend(store.take_undeleted(1));
         let _ = store.journal.maintain(&store.index);
-        let _ = self.delete_claimed(&mut state, &doomed);
+        let _ = self.delete_files(&mut state, &doomed);
         outcome
     }
 
-    /// Runs under the key's claim. Adds the keys that it evicts, claimed, to `doomed`.
+    /// Runs under the key's claim. Adds the keys that it evicts to `doomed`.
     fn publish(
         &self,
         state: &mut Guard<'_>,

@@ -61,7 +61,7 @@
 //!
 //! A commit that has returned survives the death of the process; with [`Builder::durable`] it
 //! survives power loss too. Opening keeps what still checks out and says what it dropped, and
-//! [`inspect`] gives the same account without changing anything.
+//! [`inspect()`] gives the same account without changing anything.
 //!
 //! ```
 //! use eldest_disk::DiskLruCache;
@@ -78,6 +78,11 @@
 //! assert_eq!(eldest_disk::inspect(dir)?.app_version, Some(1));
 //! # Ok::<(), std::io::Error>(())
 //! ```
+//!
+//! # Memory, then disk, then the origin
+//!
+//! [`TieredCache`] puts an in-memory cache in front of this one, takes any string as a key, and runs
+//! a loader once for everyone who misses both. The `tokio` feature adds its async calls.
 
 #![forbid(unsafe_code)]
 

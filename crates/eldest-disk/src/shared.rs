@@ -188,7 +188,7 @@ impl Shared {
             }
             let store = state.store();
             let Some(values) = values? else {
-                let doomed = store.remove(&key).into_iter().collect();
+                let doomed = store.unlist(&key).into_iter().collect();
                 // The entry is a miss whether or not its remains can be cleared away.
                 let _ = self.settle(state, doomed);
                 return Ok(None);
@@ -205,12 +205,12 @@ impl Shared {
         }
     }
 
-    /// Ends a change to the index: writes its records, deletes the files of the claimed keys in
+    /// Ends a change to the index: writes its records, deletes the files of the removed keys in
     /// `doomed`, and in durable mode syncs the journal.
     pub(crate) fn settle(&self, mut state: Guard<'_>, doomed: Vec<Key>) -> Result<()> {
         let store = state.store();
         let mut written = store.journal.write(&store.index);
-        let deleted = self.delete_claimed(&mut state, &doomed);
+        let deleted = self.delete_files(&mut state, &doomed);
         let store = state.store();
         if written.is_err() && !doomed.is_empty() {
             // The deletions may have made room.
@@ -228,15 +228,19 @@ impl Shared {
             .and(deleted)
     }
 
-    /// Deletes the keys' files without the lock, and ends their claims.
-    pub(crate) fn delete_claimed(&self, state: &mut Guard<'_>, doomed: &[Key]) -> Result<()> {
+    /// Deletes removed keys' files without the lock. Each key is claimed only in its turn, so that
+    /// one slow deletion does not hold up the others' commits.
+    pub(crate) fn delete_files(&self, state: &mut Guard<'_>, doomed: &[Key]) -> Result<()> {
         let mut outcome = Ok(());
         for key in doomed {
+            if !state.store().claim_for_deletion(key) {
+                continue;
+            }
             let dir = state.store().dir.clone();
             let value_count = self.config.header.value_count;
             if let Err(error) = MutexGuard::unlocked(state, || dir.remove_values(key, value_count))
             {
-                state.store().undeleted.push_back(key.clone());
+                state.store().undeleted.insert(key.clone());
                 outcome = outcome.and(Err(error));
             }
             self.end_claim(state, key);
@@ -264,7 +268,8 @@ impl Shared {
             store.abort_edit(&key);
             self.remove_temp_files(&store.dir, &key, edit);
         }
-        let undeleted = store.claim_undeleted(usize::MAX);
+        let mut undeleted = store.take_undeleted(usize::MAX);
+        undeleted.retain(|key| store.claim_for_deletion(key));
         let delete = |key: &Key| store.dir.remove_values(key, self.config.header.value_count);
         let deleted = undeleted.iter().map(delete).fold(Ok(()), Result::and);
         store.journal.compact_or_write(&store.index)?;

@@ -1,9 +1,11 @@
 //! One locked directory with its index and journal: loading it, and the changes that keep the two
 //! in step. Once it is loaded, nothing here touches a value's file.
 
-use std::collections::{HashSet, VecDeque};
+use std::collections::HashSet;
 use std::io::ErrorKind;
 use std::sync::Arc;
+
+use hashlink::LinkedHashSet;
 
 use crate::builder::Config;
 use crate::directory::Directory;
@@ -25,7 +27,7 @@ pub(crate) struct Store {
     /// that thread removes its key. If a claimed key is committed, the claim is its committer's.
     pub(crate) claimed: HashSet<Key>,
     /// Removed keys whose files could not be deleted.
-    pub(crate) undeleted: VecDeque<Key>,
+    pub(crate) undeleted: LinkedHashSet<Key>,
     _lock: DirLock,
 }
 
@@ -96,7 +98,7 @@ impl Store {
                 .remove_values(&key, config.header.value_count)
                 .is_err()
             {
-                store.undeleted.push_back(key);
+                store.undeleted.insert(key);
             }
         }
         // On a full disk the entries are still readable, and the first edit reports the error.
@@ -164,15 +166,10 @@ impl Store {
         entry.committed.map(|_| key)
     }
 
-    /// Removes an entry. Returns its key, now claimed, if the caller must delete its files.
-    pub(crate) fn remove(&mut self, key: &str) -> Option<Key> {
-        self.unlist(key)
-            .and_then(|key| self.claim_for_deletion(key))
-    }
-
-    /// `None` if the key is claimed already: its committer will find the entry gone, and delete it.
-    pub(crate) fn claim_for_deletion(&mut self, key: Key) -> Option<Key> {
-        self.claimed.insert(key.clone()).then_some(key)
+    /// Claims a removed key whose files are still to be deleted. They are not if it has been
+    /// committed since, or if another thread has its claim: that one replaces or deletes them.
+    pub(crate) fn claim_for_deletion(&mut self, key: &Key) -> bool {
+        self.index.committed(key).is_none() && self.claimed.insert(key.clone())
     }
 
     /// Evicts entries until `limits` hold, and writes the journal. Returns the keys to delete.
@@ -185,24 +182,16 @@ impl Store {
             self.journal.record(&Record::Remove(key));
         }
         self.journal.append()?;
-        let claim = |key: Key| {
-            self.index.remove(&key);
-            self.claim_for_deletion(key)
-        };
-        Ok(victims.into_iter().filter_map(claim).collect())
+        for key in &victims {
+            self.index.remove(key);
+        }
+        Ok(victims)
     }
 
-    /// Claims up to `count` keys whose deletion failed before and is still wanted.
-    pub(crate) fn claim_undeleted(&mut self, count: usize) -> Vec<Key> {
-        let mut keys = Vec::new();
-        for _ in 0..count {
-            let Some(key) = self.undeleted.pop_front() else {
-                break;
-            };
-            if self.index.committed(&key).is_none() {
-                keys.extend(self.claim_for_deletion(key));
-            }
-        }
-        keys
+    /// Up to `count` keys whose deletion failed before, to try again.
+    pub(crate) fn take_undeleted(&mut self, count: usize) -> Vec<Key> {
+        std::iter::from_fn(|| self.undeleted.pop_front())
+            .take(count)
+            .collect()
     }
 }

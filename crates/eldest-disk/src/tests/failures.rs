@@ -149,3 +149,29 @@ fn removing_again_fails_until_the_first_removal_is_on_disk() {
     assert!(!cache.remove("a").unwrap());
     assert!(open(&fs.after_kill(), 100).is_empty());
 }
+
+#[test]
+fn files_that_cannot_be_deleted_stop_edits_before_they_fill_the_disk() {
+    let fs = FakeFs::default();
+    let cache = open(&fs, 4);
+    fail(&fs, Fault::Io, Op::Remove, "key");
+    let put_new = |n: usize| put(&cache, &format!("key{n}"), "v0", "v1");
+    let error = (0..100).find_map(|n| put_new(n).err()).expect("a refusal");
+    assert!(error.to_string().contains("key"), "{error}");
+    assert_eq!(fs.contents().len(), 1 + 2 * (1 + 64));
+    fs.heal();
+    assert!(put_new(100).unwrap());
+    cache.flush().unwrap();
+    assert_files_match(&cache, &fs);
+}
+
+#[test]
+fn one_undeletable_key_is_remembered_once() {
+    let (fs, cache) = cache_with_a();
+    fail(&fs, Fault::Io, Op::Remove, "a.0");
+    for _ in 0..100 {
+        cache.edit("a").unwrap().unwrap().commit().ok();
+        cache.remove("a").ok();
+    }
+    assert_eq!(cache.shared.lock().store().undeleted.len(), 1);
+}

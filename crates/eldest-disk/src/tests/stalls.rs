@@ -154,3 +154,18 @@ fn close_waits_for_a_commit_that_is_renaming() {
     });
     assert_entry(&open(&fs, 100), "a", "new0", "new1");
 }
+
+#[test]
+fn a_slow_deletion_does_not_hold_up_the_keys_evicted_with_it() {
+    let (fs, cache) = cache_with_a(false);
+    put(&cache, "b", "old0", "old1").unwrap();
+    let recommit = || assert!(put(&cache, "b", "new0", "new1").unwrap());
+    interleave(
+        &fs,
+        (Op::Remove, "a.0"),
+        || cache.evict_all().unwrap(),
+        recommit,
+    );
+    assert_entry(&cache, "b", "new0", "new1");
+    assert_files_match(&cache, &fs);
+}

@@ -260,7 +260,7 @@ fn a_wipe_waits_for_a_writer_that_has_not_reached_the_disk_yet() {
         scope.spawn(|| cache.tiers.disk.write(&{ put }).unwrap());
         pause.wait_until_reached();
         let wipe = scope.spawn(|| cache.evict_all().unwrap());
-        wait_until(|| wipe.is_finished() || cache.tiers.disk.wiping.is_locked_exclusive());
+        wait_until(|| wipe.is_finished() || cache.tiers.disk.wiping.try_read().is_none());
     });
     machine.assert_both_tiers(&cache, "k", None);
 }
