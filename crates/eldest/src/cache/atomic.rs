@@ -73,7 +73,7 @@ where
         let mut panics = Panics::default();
         let result = panics.attempt(|| self.store().run_under_lock(|| section(&mut entries)));
         drop(entries.shards);
-        drop(deferred);
+        panics.attempt(|| drop(deferred));
 
         for notice in entries.notices {
             self.dispose(notice, &mut panics);
@@ -126,7 +126,7 @@ where
                 shard.puts += 1;
                 let written = shard.write(place.hash, found, (key, value), incoming, copy);
                 drop(shard);
-                drop(deferred);
+                panics.attempt(|| drop(deferred));
                 let previous = self.settle(written, &mut panics);
                 panics.discard(previous);
                 return panics.finish(result);
@@ -136,13 +136,13 @@ where
                     result = Some(shard.entry(slot).value.clone());
                 }
                 drop(shard);
-                drop(deferred);
+                panics.attempt(|| drop(deferred));
             }
             Op::Remove => {
                 let found = shard.find_to_write(place.hash, &key);
                 let notice = found.map(|slot| shard.remove(slot, Cause::Removed));
                 drop(shard);
-                drop(deferred);
+                panics.attempt(|| drop(deferred));
                 if let Some(notice) = notice {
                     self.dispose(notice, &mut panics);
                 }

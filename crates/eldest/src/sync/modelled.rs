@@ -1,9 +1,41 @@
 //! Loom's primitives, in the shape of the real ones.
 
 use std::ops::{Deref, DerefMut};
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::{self, Relaxed};
 
-pub(crate) use loom::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, fence};
+pub(crate) use loom::sync::atomic::{AtomicBool, AtomicUsize, fence};
+
+/// Loom reorders a write only with the latest access to its atomic. If that is the writer's own
+/// load, as in every compare-exchange loop, it overlooks the loads of other threads. So here each
+/// load also writes a second atomic, which makes loom try loads in both orders.
+pub(crate) struct AtomicU64 {
+    value: loom::sync::atomic::AtomicU64,
+    /// `Relaxed`, so that it synchronises nothing.
+    loads: AtomicUsize,
+}
+
+impl AtomicU64 {
+    pub(crate) fn new(value: u64) -> Self {
+        Self {
+            value: value.into(),
+            loads: AtomicUsize::new(0),
+        }
+    }
+
+    #[track_caller]
+    pub(crate) fn load(&self, order: Ordering) -> u64 {
+        self.loads.store(0, Relaxed);
+        self.value.load(order)
+    }
+}
+
+impl Deref for AtomicU64 {
+    type Target = loom::sync::atomic::AtomicU64;
+
+    fn deref(&self) -> &Self::Target {
+        &self.value
+    }
+}
 
 pub(crate) struct Mutex<T> {
     inner: loom::sync::Mutex<T>,
