@@ -1,0 +1,84 @@
+//! Bulk loads whose keys overlap.
+
+use std::collections::HashMap;
+
+use crate::support::Preemptions::{Any, AtMost};
+use crate::support::{Rig, Setup, Value, block_on, explore};
+
+/// `a` loads as `base + 1`, and `x` as `base + 2`.
+fn answers(rig: &Rig, base: Value, missing: Vec<char>) -> Vec<(char, Value)> {
+    let answer = |key| (key, rig.make(base + if key == 'a' { 1 } else { 2 }));
+    missing.into_iter().map(answer).collect()
+}
+
+fn load_all(rig: &Rig, keys: [char; 2], base: Value) -> HashMap<char, Value> {
+    rig.get_all_with(keys, |missing| answers(rig, base, missing))
+}
+
+/// With two shared, each caller holds one key and waits for the other's: the shape of a deadlock.
+fn opposite_orders(second: fn(&Rig) -> HashMap<char, Value>) {
+    let outcomes = [
+        "a=11 x=12",
+        "a=21 x=22",
+        "a=11 x=22",
+        "each waited for the other",
+    ];
+    explore(AtMost(3), &outcomes, move || {
+        let rig = Setup::new(2).empty();
+        let (first, second) = rig.race(|rig| load_all(rig, ['a', 'x'], 10), second);
+        let end = rig.finish();
+        assert_eq!(first, second);
+        assert_eq!(first, end.held.iter().copied().collect());
+        assert_eq!(end.stats.loads, 2);
+        if end.stats.shared_loads == 2 && (first[&'a'], first[&'x']) == (11, 22) {
+            return "each waited for the other".to_owned();
+        }
+        format!("a={} x={}", first[&'a'], first[&'x'])
+    });
+}
+
+#[test]
+fn two_bulk_loads_claim_in_opposite_orders() {
+    opposite_orders(|rig| load_all(rig, ['x', 'a'], 20));
+}
+
+#[test]
+fn blocking_and_async_bulk_loads_claim_in_opposite_orders() {
+    opposite_orders(|rig| {
+        let loader = |missing| std::future::ready(answers(rig, 20, missing));
+        block_on(rig.get_all_with_async(['x', 'a'], loader))
+    });
+}
+
+#[test]
+fn a_waiter_loads_the_key_that_a_bulk_loader_left_out() {
+    explore(
+        AtMost(4),
+        &["found 1, failed 1", "found 2, failed 0"],
+        || {
+            let rig = Setup::new(2).empty();
+            let (found, got) = rig.race(
+                |rig| rig.get_all_with(['a', 'x'], |_| [('a', rig.make(1))]),
+                |rig| rig.load('x', 2),
+            );
+            let end = rig.finish();
+            assert_eq!((got, end.keys().as_str()), (2, "ax"));
+            format!("found {}, failed {}", found.len(), end.stats.load_failures)
+        },
+    );
+}
+
+#[test]
+fn a_bulk_load_against_remove_of_one_key() {
+    let outcomes = [
+        "[a=11 x=12]",
+        "[a=11], x=12 Conflict",
+        "[a=11], x=12 Removed",
+    ];
+    explore(Any, &outcomes, || {
+        let rig = Setup::new(2).empty();
+        let (found, _) = rig.race(|rig| load_all(rig, ['a', 'x'], 10), |rig| rig.remove(&'x'));
+        assert_eq!(found, HashMap::from([('a', 11), ('x', 12)]));
+        rig.finish().to_string()
+    });
+}

@@ -1,0 +1,193 @@
+//! Android's conflict path: `create` runs with no lock held, so anything can happen to its key.
+
+use eldest::Cause;
+
+use crate::support::Preemptions::{Any, AtMost};
+use crate::support::{Rig, Setup, Value, explore};
+
+fn get_a(rig: &Rig) -> Value {
+    rig.get(&'a').expect("`create` always returns a value")
+}
+
+#[test]
+fn two_threads_create_one_key() {
+    let outcomes = [
+        "[a=101]",
+        "[a=102]",
+        "[a=101], a=102 Conflict by 101",
+        "[a=102], a=101 Conflict by 102",
+    ];
+    explore(Any, &outcomes, || {
+        let rig = Setup::new(2).creating().empty();
+        let (first, second) = rig.race(get_a, get_a);
+        let end = rig.finish();
+        assert_eq!([first, second], [end.held[0].1; 2], "callers disagree");
+        let creates = 1 + end.count(Cause::Conflict);
+        let stats = end.stats;
+        assert_eq!((stats.creates, stats.misses), (creates, creates));
+        assert_eq!((stats.hits, stats.puts), (2 - creates, 0));
+        end.to_string()
+    });
+}
+
+#[test]
+fn three_threads_create_one_key() {
+    explore(Any, &["0 lost", "1 lost", "2 lost"], || {
+        let rig = Setup::new(2).creating().empty();
+        let (first, second, third) = rig.race3(get_a, get_a, get_a);
+        let end = rig.finish();
+        let winner = end.held[0].1;
+        assert_eq!([first, second, third], [winner; 3], "callers disagree");
+        for report in &end.reports {
+            assert_eq!((report.cause, report.new), (Cause::Conflict, Some(winner)));
+        }
+        assert_eq!(end.stats.creates, 1 + end.count(Cause::Conflict));
+        format!("{} lost", end.reports.len())
+    });
+}
+
+#[test]
+fn create_against_put() {
+    let outcomes = [
+        "got 1, replaced None: [a=1]",
+        "got 1, replaced None: [a=1], a=101 Conflict by 1",
+        "got 101, replaced Some(101): [a=1], a=101 Replaced by 1",
+    ];
+    explore(Any, &outcomes, || {
+        let rig = Setup::new(2).creating().empty();
+        let (got, replaced) = rig.race(get_a, |rig| rig.put('a', 1));
+        format!("got {got}, replaced {replaced:?}: {}", rig.finish())
+    });
+}
+
+/// Unlike a load, a create is not cancelled by a removal: it is stored if the key is absent.
+#[test]
+fn create_against_put_then_remove() {
+    let outcomes = [
+        "got 1: [], a=1 Removed",
+        "got 1: [], a=1 Removed, a=101 Conflict by 1",
+        "got 101: [], a=1 Removed, a=101 Replaced by 1",
+        "got 101: [a=101], a=1 Removed",
+    ];
+    explore(Any, &outcomes, || {
+        let rig = Setup::new(2).creating().empty();
+        let (got, removed) = rig.race(get_a, |rig| {
+            rig.put('a', 1);
+            rig.remove(&'a')
+        });
+        assert_eq!(removed, Some(1));
+        format!("got {got}: {}", rig.finish())
+    });
+}
+
+#[test]
+fn two_creates_against_remove() {
+    let outcomes = [
+        "0 lost, 0 removed, 1 held",
+        "0 lost, 1 removed, 0 held",
+        "0 lost, 1 removed, 1 held",
+        "1 lost, 0 removed, 1 held",
+        "1 lost, 1 removed, 0 held",
+    ];
+    explore(AtMost(3), &outcomes, || {
+        let rig = Setup::new(2).creating().empty();
+        let (first, second, removed) = rig.race3(get_a, get_a, |rig| rig.remove(&'a'));
+        let end = rig.finish();
+        // Callers may disagree only if the first winner was removed before the second was stored.
+        let stored_twice = removed.is_some() && !end.held.is_empty();
+        assert_eq!(first != second, stored_twice, "{end}");
+        let (lost, removed) = (end.count(Cause::Conflict), end.count(Cause::Removed));
+        format!("{lost} lost, {removed} removed, {} held", end.held.len())
+    });
+}
+
+/// The winner of a conflict may be evicted at any point, even before the loser reports it.
+#[test]
+fn create_against_eviction_of_the_winner() {
+    let outcomes = [
+        "got 101, 101: [x=1], a=101 Evicted",
+        "got 102, 102: [x=1], a=102 Evicted",
+        "got 101, 101: [x=1], a=101 Evicted, a=102 Conflict by 101",
+        "got 102, 102: [x=1], a=101 Conflict by 102, a=102 Evicted",
+        // The first thread used `a` while the put was still looking for its victim.
+        "got 102, 102: [a=102], x=1 Evicted",
+        "got 102, 102: [a=102], x=1 Evicted, a=101 Conflict by 102",
+        "got 101, 102: [a=101], x=1 Evicted, a=102 Evicted",
+    ];
+    explore(AtMost(4), &outcomes, || {
+        let rig = Setup::new(1).creating().empty();
+        let (first, (second, _)) = rig.race(get_a, |rig| (get_a(rig), rig.put('x', 1)));
+        format!("got {first}, {second}: {}", rig.finish())
+    });
+}
+
+#[test]
+fn an_oversized_creation_is_returned_although_evicted() {
+    let outcomes = [
+        "got 101, 102: [], a=101 Evicted, a=102 Evicted",
+        "got 101, 101: [], a=101 Evicted",
+        "got 102, 102: [], a=102 Evicted",
+        "got 101, 101: [], a=101 Evicted, a=102 Conflict by 101",
+        "got 102, 102: [], a=101 Conflict by 102, a=102 Evicted",
+    ];
+    explore(AtMost(4), &outcomes, || {
+        let rig = Setup::new(100).sized().creating().empty();
+        let (first, second) = rig.race(get_a, get_a);
+        format!("got {first}, {second}: {}", rig.finish())
+    });
+}
+
+#[test]
+fn a_conflict_makes_the_resident_newest() {
+    let outcomes = [
+        "[a=1 b=2]",
+        "[b=2 a=1]",
+        "[a=1 b=2], a=101 Conflict by 1",
+        "[b=2 a=1], a=101 Conflict by 1",
+        "[a=1 b=2], a=101 Replaced by 1",
+    ];
+    explore(Any, &outcomes, || {
+        let rig = Setup::new(2).creating().empty();
+        rig.race(get_a, |rig| (rig.put('a', 1), rig.put('b', 2)));
+        rig.finish().to_string()
+    });
+}
+
+#[test]
+fn a_conflict_listener_calls_back_in() {
+    let outcomes = [
+        "[a=101]",
+        "[a=102]",
+        "[x=1], a=101 Evicted, a=102 Conflict by 101",
+        "[x=1], a=101 Conflict by 102, a=102 Evicted",
+    ];
+    explore(AtMost(4), &outcomes, || {
+        let setup = Setup::new(1).creating().listener(|rig, removal| {
+            if removal.cause == Cause::Conflict {
+                assert_eq!(rig.peek(removal.key).as_ref(), removal.new_value);
+                rig.put('x', 1);
+            }
+        });
+        let rig = setup.empty();
+        let (first, second) = rig.race(get_a, get_a);
+        assert_eq!(first, second, "callers disagree");
+        rig.finish().to_string()
+    });
+}
+
+#[test]
+fn an_eviction_listener_creates_against_a_create() {
+    explore(AtMost(3), &["0 lost", "1 lost"], || {
+        let setup = Setup::new(2).creating().listener(|rig, removal| {
+            if removal.key == &'x' {
+                get_a(rig);
+            }
+        });
+        let rig = setup.holding(&[('x', 1), ('y', 2)]);
+        // One of the two evicts `x`. Only the first thread's listener can find `a` absent.
+        rig.race(|rig| rig.put('z', 3), get_a);
+        let end = rig.finish();
+        assert_eq!(end.keys(), "az", "{end}");
+        format!("{} lost", end.count(Cause::Conflict))
+    });
+}

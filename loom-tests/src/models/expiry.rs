@@ -1,0 +1,112 @@
+//! Expiry, which any call may carry out, against calls that write the same entries.
+
+use std::time::Duration;
+
+use eldest::ManualClock;
+
+use crate::support::Preemptions::AtMost;
+use crate::support::{Order, Rig, Setup, explore, in_each_order};
+
+const LIFETIME: Duration = Duration::from_secs(10);
+
+/// Adds `a=1` as the newest entry, and lets it expire.
+fn with_expired_entry(setup: Setup, older: &[(char, u64)]) -> Rig {
+    let clock = ManualClock::new();
+    let rig = setup
+        .with(|settings| settings.clock(clock.clone()))
+        .holding(older);
+    rig.put_with_ttl('a', rig.make(1), LIFETIME);
+    clock.advance(LIFETIME);
+    rig
+}
+
+/// The clean-up must not take the new value for the old one's deadline.
+#[test]
+fn expiry_against_a_put_of_the_same_key() {
+    explore(AtMost(3), &["0 swept", "1 swept"], || {
+        let rig = with_expired_entry(Setup::new(2), &[]);
+        let (swept, replaced) = rig.race(
+            |rig| rig.remove_expired(),
+            |rig| rig.put_with_ttl('a', rig.make(2), LIFETIME),
+        );
+        assert_eq!(replaced, None, "an expired value was returned");
+        assert_eq!(rig.finish().to_string(), "[a=2], a=1 Expired");
+        format!("{swept} swept")
+    });
+}
+
+#[test]
+fn a_get_of_an_expired_key_against_a_put() {
+    explore(AtMost(3), &["None", "Some(2)"], || {
+        let rig = with_expired_entry(Setup::new(2), &[]);
+        let (got, _) = rig.race(|rig| rig.get(&'a'), |rig| rig.put('a', 2));
+        assert_eq!(rig.finish().to_string(), "[a=2], a=1 Expired");
+        format!("{got:?}")
+    });
+}
+
+in_each_order!(expiry_makes_the_room_that_a_put_needs);
+fn expiry_makes_the_room_that_a_put_needs(order: Order) {
+    explore(AtMost(3), &["0 swept", "1 swept"], move || {
+        let rig = with_expired_entry(Setup::new(2).order(order), &[('x', 2)]);
+        let (swept, _) = rig.race(|rig| rig.remove_expired(), |rig| rig.put('y', 3));
+        assert_eq!(rig.finish().to_string(), "[x=2 y=3], a=1 Expired");
+        format!("{swept} swept")
+    });
+}
+
+#[test]
+fn two_callers_reload_an_expired_key_once() {
+    let outcomes = ["[a=2], a=1 Expired", "[a=3], a=1 Expired"];
+    explore(AtMost(3), &outcomes, || {
+        let rig = with_expired_entry(Setup::new(2), &[]);
+        let (first, second) = rig.race(|rig| rig.load('a', 2), |rig| rig.load('a', 3));
+        let end = rig.finish();
+        assert_eq!([first, second], [end.held[0].1; 2]);
+        end.to_string()
+    });
+}
+
+/// A hit that returned the value has restarted its time to idle, so the sweep must spare it.
+#[test]
+fn a_hit_against_idling_out() {
+    explore(
+        AtMost(3),
+        &["Some(1): [a=1]", "None: [], a=1 Expired"],
+        || {
+            let clock = ManualClock::new();
+            let setup =
+                Setup::new(2).with(|settings| settings.time_to_idle(LIFETIME).clock(clock.clone()));
+            let rig = setup.holding(&[('a', 1)]);
+            clock.advance(LIFETIME / 2);
+            let (got, _) = rig.race(
+                |rig| rig.get(&'a'),
+                move |rig| {
+                    clock.advance(LIFETIME / 2);
+                    rig.remove_expired()
+                },
+            );
+            format!("{got:?}: {}", rig.finish())
+        },
+    );
+}
+
+/// The first `put_with_ttl` is what makes every other call start reading the clock.
+#[test]
+fn a_get_against_the_first_entry_with_a_lifetime() {
+    explore(AtMost(3), &["None", "Some(1)"], || {
+        let clock = ManualClock::new();
+        let setup = Setup::new(2).with(|settings| settings.clock(clock.clone()));
+        let rig = setup.holding(&[('a', 1)]);
+        clock.advance(LIFETIME);
+        let (got, _) = rig.race(
+            |rig| rig.get(&'a'),
+            |rig| rig.put_with_ttl('a', rig.make(2), Duration::ZERO),
+        );
+        assert_eq!(
+            rig.finish().to_string(),
+            "[], a=1 Replaced by 2, a=2 Expired"
+        );
+        format!("{got:?}")
+    });
+}

@@ -1,0 +1,209 @@
+//! A load or refresh that a write overtakes must never put stale data back.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use eldest::{Cause, ManualClock, Op};
+use loom::sync::atomic::AtomicU64;
+
+use crate::support::Preemptions::{Any, AtMost};
+use crate::support::{Rig, Setup, Value, explore};
+
+const STALE: Value = 10;
+const FRESH: Value = 20;
+const REFRESH_AFTER: Duration = Duration::from_secs(1);
+
+/// The database behind the cache. `Relaxed`, so that only the cache orders its readers and writer.
+#[derive(Clone)]
+struct Source(Arc<AtomicU64>);
+
+impl Source {
+    fn new() -> Self {
+        Self(Arc::new(AtomicU64::new(STALE)))
+    }
+
+    fn read(&self) -> Value {
+        self.0.load(Relaxed)
+    }
+
+    fn update(&self) {
+        self.0.store(FRESH, Relaxed);
+    }
+}
+
+/// One thread loads `a`, while another updates the source and then calls `invalidate`.
+fn load_against(invalidate: fn(&Rig), cause: &str) {
+    let stored_first = format!("got 10: [], a=10 {cause}");
+    let outcomes = [
+        &stored_first,
+        "got 10: [], a=10 Conflict",
+        &format!("got 20: [], a=20 {cause}"),
+        "got 20: [], a=20 Conflict",
+        "got 20: [a=20]",
+    ];
+    explore(Any, &outcomes, move || {
+        let (rig, source) = (Setup::new(2).empty(), Source::new());
+        let writer = source.clone();
+        let (got, ()) = rig.race(
+            |rig| rig.get_with('a', || rig.make(source.read())),
+            move |rig| {
+                writer.update();
+                invalidate(rig);
+            },
+        );
+        format!("got {got}: {}", rig.finish())
+    });
+}
+
+#[test]
+fn a_load_against_remove() {
+    load_against(|rig| _ = rig.remove(&'a'), "Removed");
+}
+
+#[test]
+fn a_load_against_evict_all() {
+    load_against(|rig| rig.evict_all(), "Evicted");
+}
+
+#[test]
+fn a_load_against_retain() {
+    load_against(|rig| rig.retain(|_, _| false), "Removed");
+}
+
+#[test]
+fn a_load_against_compute() {
+    load_against(|rig| _ = rig.compute('a', |_| Op::Remove), "Removed");
+}
+
+#[test]
+fn a_load_against_an_atomic_section() {
+    load_against(
+        |rig| _ = rig.atomically(|entries| entries.remove(&'a')),
+        "Removed",
+    );
+}
+
+#[test]
+fn a_load_against_put() {
+    let outcomes = [
+        "got 2: [a=2]",
+        "got 1: [a=2], a=1 Conflict by 2",
+        "got 1: [a=2], a=1 Replaced by 2",
+    ];
+    explore(Any, &outcomes, || {
+        let rig = Setup::new(2).empty();
+        let (got, _) = rig.race(|rig| rig.load('a', 1), |rig| rig.put('a', 2));
+        format!("got {got}: {}", rig.finish())
+    });
+}
+
+/// The later caller must not join the overtaken load, nor lose its claim when that one ends.
+#[test]
+fn a_caller_after_the_remove_loads_afresh() {
+    let outcomes = ["stale load refused", "stale load removed", "no stale load"];
+    explore(Any, &outcomes, || {
+        let (rig, source) = (Setup::new(2).empty(), Source::new());
+        let writer = source.clone();
+        let (_, later) = rig.race(
+            |rig| rig.get_with('a', || rig.make(source.read())),
+            move |rig| {
+                writer.update();
+                rig.remove(&'a');
+                rig.load('a', FRESH + 1)
+            },
+        );
+        let end = rig.finish();
+        assert!(
+            later >= FRESH && end.held == [('a', later)],
+            "got {later}: {end}"
+        );
+        match end.reports.iter().find(|report| report.old == STALE) {
+            Some(report) if report.cause == Cause::Conflict => "stale load refused",
+            Some(_) => "stale load removed",
+            None => "no stale load",
+        }
+    });
+}
+
+#[test]
+fn a_waiter_receives_an_overtaken_load() {
+    let outcomes = ["shared and refused", "shared and stored", "not shared"];
+    explore(AtMost(3), &outcomes, || {
+        let rig = Setup::new(2).empty();
+        let (first, second, _) = rig.race3(
+            |rig| rig.load('a', 1),
+            |rig| rig.load('a', 2),
+            |rig| rig.remove(&'a'),
+        );
+        let end = rig.finish();
+        if end.stats.shared_loads == 0 {
+            return "not shared";
+        }
+        assert_eq!((first, end.stats.loads), (second, 1));
+        if end.count(Cause::Conflict) == 0 {
+            return "shared and stored";
+        }
+        assert_eq!(end.held, []);
+        "shared and refused"
+    });
+}
+
+/// A cache in which `a=1` is due for a refresh.
+fn due_for_refresh(setup: Setup) -> Rig {
+    let clock = ManualClock::new();
+    let setup = setup.with(|settings| settings.refresh_after(REFRESH_AFTER).clock(clock.clone()));
+    let rig = setup.holding(&[('a', 1)]);
+    clock.advance(REFRESH_AFTER);
+    rig
+}
+
+#[test]
+fn one_caller_refreshes_while_the_other_gets_the_old_value() {
+    let outcomes = ["got 2, 1", "got 2, 2", "got 1, 3", "got 3, 3"];
+    explore(Any, &outcomes, || {
+        let rig = due_for_refresh(Setup::new(2));
+        let (first, second) = rig.race(|rig| rig.load('a', 2), |rig| rig.load('a', 3));
+        let stats = rig.finish().stats;
+        assert_eq!((stats.refreshes, stats.hits, stats.shared_loads), (1, 2, 0));
+        format!("got {first}, {second}")
+    });
+}
+
+#[test]
+fn a_refresh_against_remove() {
+    let outcomes = [
+        "1 refreshed: [], a=1 Replaced by 2, a=2 Removed",
+        "1 refreshed: [], a=1 Removed, a=2 Conflict",
+        "0 refreshed: [a=2], a=1 Removed",
+    ];
+    explore(Any, &outcomes, || {
+        let rig = due_for_refresh(Setup::new(2));
+        let (got, _) = rig.race(|rig| rig.load('a', 2), |rig| rig.remove(&'a'));
+        assert_eq!(got, 2);
+        let end = rig.finish();
+        format!("{} refreshed: {end}", end.stats.refreshes)
+    });
+}
+
+#[test]
+fn a_handed_off_refresh_against_remove_and_a_load() {
+    let outcomes = [
+        "[a=3], a=1 Replaced by 2, a=2 Removed",
+        "[a=3], a=1 Removed, a=2 Conflict",
+        "[a=3], a=1 Removed, a=2 Conflict by 3",
+    ];
+    explore(Any, &outcomes, || {
+        let queue = Arc::new(Mutex::new(Vec::new()));
+        let sender = Arc::clone(&queue);
+        let hand_off = move |refresh| sender.lock().unwrap().push(refresh);
+        let rig = due_for_refresh(Setup::new(2).with(|settings| settings.refresher(hand_off)));
+        assert_eq!(rig.get(&'a'), Some(1));
+        let refresh = queue.lock().unwrap().pop().expect("the hit handed one off");
+        rig.race(
+            |rig| refresh.complete(rig.make(2)),
+            |rig| (rig.remove(&'a'), rig.load('a', 3)),
+        );
+        rig.finish().to_string()
+    });
+}

@@ -1,0 +1,10 @@
+//! What the models share.
+
+mod explore;
+mod placement;
+mod rig;
+mod tasks;
+
+pub(crate) use explore::{Preemptions, explore};
+pub(crate) use rig::{Order, Rig, Setup, Value, in_each_order};
+pub(crate) use tasks::{block_on, poll_once, yield_once};
