@@ -1,0 +1,10 @@
+//! The built binary, between raw loopback clients and an origin that each test plays by hand.
+
+mod caching;
+mod disk;
+mod failures;
+mod forwarding;
+mod loading;
+mod process;
+mod support;
+mod wire;
