@@ -1,0 +1,58 @@
+# These need only Rust and make, except where a target's line names something else.
+
+.PHONY: help run serve test unit loom loom-mutants interop lint package \
+	bench bench-quick bench-disk bench-proxy bench-smoke
+.DEFAULT_GOAL := help
+
+DISK_BENCH = cargo run -p eldest-benches --no-default-features --features disk --bin disk
+
+help: ## List these targets
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-13s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
+
+run: ## Replay a built-in workload on all cores, or your own with TRACE=file [ARGS=..]
+	cargo run --release -p eldest-cli -- replay $(if $(TRACE),"$(TRACE)",--builtin) $(if $(findstring --threads,$(ARGS)),,--threads all) $(ARGS)
+
+serve: ## Start the example proxy in front of a slow demo origin
+	cargo run --release -p eldest-proxy -- --demo $(ARGS)
+
+test: unit loom ## Run every test, the loom models included
+
+unit: ## Run the tests without the models
+	cargo test --all-features
+
+loom: ## Check the engine's interleavings with loom
+	sh loom-tests/run-models.sh
+
+loom-mutants: ## Plant races in a copy of the engine, and fail unless the models catch each
+	sh loom-tests/run-mutants.sh
+
+interop: ## Test the disk cache against OkHttp's (needs a JDK and libokhttp-java)
+	cargo test -p eldest-disk --all-features --test disk -- --ignored interop::
+
+lint: ## Run rustfmt, clippy and rustdoc, with warnings denied
+	cargo fmt --all --check
+	cargo fmt --manifest-path fuzz/Cargo.toml --check
+	cargo clippy --workspace --all-targets --all-features -- -D warnings
+	cargo clippy -p eldest -p eldest-disk -- -D warnings
+	sh loom-tests/cargo-loom.sh clippy --all-targets -- -D warnings
+	RUSTDOCFLAGS='-D warnings' cargo doc --workspace --all-features --no-deps
+
+package: ## Package the published crates, then install and use them outside the checkout
+	.ci/check-packages
+
+bench: ## Benchmark beside every peer, with tables and charts; TRACES=path adds your traces
+	cargo bench -p eldest-benches --bench throughput -- '^(hits|mixed|churn)/131072/2/(eldest|quick_cache|mutex-lru)$$'
+	cargo bench -p eldest-benches --bench suite -- $(if $(TRACES),--traces "$(abspath $(TRACES))")
+
+bench-quick: ## The main cases only, in about a minute
+	cargo bench -p eldest-benches --bench suite -- --quick
+
+bench-disk: ## Benchmark the disk cache (needs a JDK and libokhttp-java)
+	$(DISK_BENCH) --release
+
+bench-proxy: ## Run the proxy under load for a minute (needs wrk and curl)
+	crates/eldest-proxy/load-test.sh
+
+bench-smoke: ## Run each benchmark case once, untimed (needs a JDK and libokhttp-java)
+	cargo test -p eldest-benches --all-targets
+	$(DISK_BENCH) -- --smoke
