@@ -114,8 +114,8 @@ where
     /// Sets the number of locks, from 1 to 1,024, rounded up to a power of two.
     ///
     /// It affects speed only, never capacity. The default follows the core count, and is lower for
-    /// a cache that starts small or has an exact [`Recency`]. It stays fixed, so set it if
-    /// [`resize`](LruCache::resize) will turn a small cache into a large and busy one.
+    /// a cache that starts small. It stays fixed, so set it if [`resize`](LruCache::resize) will
+    /// turn a small cache into a large and busy one.
     pub fn shards(mut self, shards: usize) -> Self {
         self.shards = Some(shards);
         self

@@ -5,6 +5,7 @@
 //! Nothing here drops a key or value: they are handed back, to be dropped after the unlock.
 
 mod claims;
+mod cpu;
 mod index;
 mod list;
 mod timers;
@@ -14,6 +15,7 @@ use std::num::NonZeroU64;
 use equivalent::Equivalent;
 
 pub(crate) use claims::{Claim, ClaimId, Claims, Purpose};
+use cpu::prefetch;
 use index::Index;
 use list::List;
 pub(crate) use list::Slot;
@@ -166,8 +168,11 @@ impl<K, V> Shard<K, V> {
     /// The key's slot, even if it has expired.
     #[inline(always)]
     pub(crate) fn find<Q: Equivalent<K> + ?Sized>(&self, hash: u32, key: &Q) -> Option<Slot> {
-        self.index
-            .find(hash, |slot| key.equivalent(&self.entry(slot).key))
+        self.index.find(hash, |slot| {
+            // A hit may relink the entry: let the two cache misses overlap.
+            self.list.prefetch(slot);
+            key.equivalent(&self.entry(slot).key)
+        })
     }
 
     #[inline(always)]
@@ -242,9 +247,24 @@ impl<K, V> Shard<K, V> {
     pub(crate) fn take(&mut self, slot: Slot) -> (K, V) {
         self.index.remove(self.hash(slot), slot);
         self.list.remove(slot);
+        self.prefetch_next_eviction();
         self.cancel_timers(slot);
         let entry = self.entries[slot as usize].take().expect(OCCUPIED);
         (entry.key, entry.value)
+    }
+
+    /// The eldest entries are the ones least likely to be in the processor's cache, and reaching
+    /// each takes a chain of dependent loads. So every removal starts the next one's loads: the
+    /// head's index group and size, and the link and entry of the head after it.
+    #[inline(always)]
+    fn prefetch_next_eviction(&self) {
+        let Some(head) = self.head() else { return };
+        self.index.prefetch(self.hash(head));
+        prefetch(self.sizes.get(head as usize));
+        if let Some(next) = self.newer_than(head) {
+            self.list.prefetch(next);
+            prefetch(self.entries.get(next as usize));
+        }
     }
 
     #[inline(always)]

@@ -5,6 +5,7 @@
 //! entries that passed over it because it was full, as in Meta's F14, and a removal leaves nothing
 //! behind. A group's tags and slots share one cache line, so most operations touch only that.
 
+use super::cpu::{equal_bytes, prefetch};
 use super::list::Slot;
 
 const LANES: usize = 12;
@@ -25,23 +26,18 @@ struct Group {
 }
 
 impl Group {
-    /// The lanes that hold `tag`, found eight and four at a time in ordinary integers.
     #[inline(always)]
     fn lanes_with(&self, tag: u8) -> Lanes {
-        const LOW_BITS: u64 = u64::from_ne_bytes([0x7f; 8]);
-        let flag_equal_bytes = |word: u64| {
-            let difference = word ^ u64::from_ne_bytes([tag; 8]);
-            !(((difference & LOW_BITS) + LOW_BITS) | difference | LOW_BITS)
-        };
-        let [first @ .., a, b, c, d] = self.tags;
-        let first = flag_equal_bytes(u64::from_le_bytes(first));
-        let rest = flag_equal_bytes(u32::from_le_bytes([a, b, c, d]).into()) as u32;
-        Lanes(first >> 7 | u64::from(rest >> 6))
+        // `passed` comes along, and is masked off, so that this compiles to one 16-byte load.
+        let mut bytes = [0; 16];
+        bytes[..LANES].copy_from_slice(&self.tags);
+        bytes[LANES..].copy_from_slice(&self.passed.to_ne_bytes());
+        Lanes(equal_bytes(bytes, tag) & ((1 << LANES) - 1))
     }
 }
 
-/// A set of lanes: bit 0 of byte `n` stands for lane `n`, and bit 1 for lane `n + 8`.
-struct Lanes(u64);
+/// A set of lanes, one bit for each.
+struct Lanes(u32);
 
 impl Iterator for Lanes {
     type Item = usize;
@@ -51,9 +47,9 @@ impl Iterator for Lanes {
         if self.0 == 0 {
             return None;
         }
-        let bit = self.0.trailing_zeros() as usize;
+        let lane = self.0.trailing_zeros() as usize;
         self.0 &= self.0 - 1;
-        Some(bit / 8 + bit % 8 * 8)
+        Some(lane)
     }
 }
 
@@ -83,6 +79,11 @@ impl Index {
         } else {
             group + 1
         }
+    }
+
+    #[inline(always)]
+    pub(crate) fn prefetch(&self, hash: u32) {
+        prefetch(self.0.get(self.home(hash)));
     }
 
     /// The first slot that may have this hash and that `matches` accepts.

@@ -1,5 +1,7 @@
 //! A doubly linked list over an arena of slots. It keeps the order; the shard keeps the contents.
 
+use super::cpu::prefetch;
+
 /// An entry's position in its shard's arrays.
 pub(crate) type Slot = u32;
 
@@ -68,6 +70,11 @@ impl List {
     #[inline]
     pub(crate) fn hash(&self, slot: Slot) -> u32 {
         self.links[slot as usize].hash
+    }
+
+    #[inline(always)]
+    pub(crate) fn prefetch(&self, slot: Slot) {
+        prefetch(self.links.get(slot as usize));
     }
 
     /// The slots in use, oldest first.
