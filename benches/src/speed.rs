@@ -36,12 +36,34 @@ pub struct Speed {
     pub contender: Contender,
     /// Million requests a second: the median of the rounds.
     pub rate: f64,
-    /// The slowest and fastest round.
-    pub range: (f64, f64),
+    /// The same for each round, in order.
+    pub rounds: Vec<f64>,
     /// Over all timed stretches, from 0 to 1.
     pub hit_ratio: f64,
     /// How many entries the cache held at the end.
     pub entries: usize,
+}
+
+impl Speed {
+    /// How many times as fast as `other` this was: the median of their ratios in each round. The
+    /// machine's speed drifts, so two medians taken apart may come from different conditions.
+    pub fn over(&self, other: &Self) -> f64 {
+        median_ratio(&self.rounds, &other.rounds)
+    }
+
+    /// The slowest and the fastest round.
+    fn range(&self) -> String {
+        let rates = || self.rounds.iter().copied();
+        let (slowest, fastest) = (
+            rates().fold(f64::MAX, f64::min),
+            rates().fold(0.0, f64::max),
+        );
+        format!("{}–{}", figure(slowest), figure(fastest))
+    }
+}
+
+fn median_ratio(ours: &[f64], theirs: &[f64]) -> f64 {
+    median(ours.iter().zip(theirs).map(|(ours, theirs)| ours / theirs))
 }
 
 /// The middle value, or the mean of the two middle ones.
@@ -126,10 +148,7 @@ impl Case {
                 threads: entrant.crew.threads(),
                 contender: entrant.contender,
                 rate: median(rates()),
-                range: (
-                    rates().fold(f64::MAX, f64::min),
-                    rates().fold(0.0, f64::max),
-                ),
+                rounds: rates().collect(),
                 hit_ratio: total.hit_ratio(),
                 entries: entrant.feed.subject().cache().entries(),
             }
@@ -156,8 +175,8 @@ pub fn table(speeds: &[Speed]) -> Table {
                 speed.contender.to_string(),
                 speed.threads.to_string(),
                 figure(speed.rate),
-                format!("{}–{}", figure(speed.range.0), figure(speed.range.1)),
-                times(field[0].rate / speed.rate),
+                speed.range(),
+                times(field[0].over(speed)),
                 percent(speed.hit_ratio),
                 grouped(speed.entries as u64),
             ]);
@@ -174,6 +193,11 @@ mod tests {
     fn the_median_ignores_outliers() {
         assert_eq!(median([90.0, 1.0, 2.0]), 2.0);
         assert_eq!(median([90.0, 1.0, 2.0, 4.0]), 3.0);
+    }
+
+    #[test]
+    fn a_slowdown_in_the_middle_of_a_round_does_not_move_the_ratio() {
+        assert_eq!(median_ratio(&[8.0, 8.0, 2.0], &[4.0, 1.0, 1.0]), 2.0);
     }
 
     #[test]

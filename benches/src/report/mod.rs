@@ -121,7 +121,10 @@ impl Report {
         }
 
         writeln!(out, "## Ratios\n")?;
-        writeln!(out, "The default cache's speed divided by each other's.\n")?;
+        writeln!(
+            out,
+            "The default cache's speed divided by each other's: the median over the rounds.\n"
+        )?;
         writeln!(out, "{}", ratios::overview(self))?;
         write!(out, "## Targets\n\n{}", targets::markdown(self))
     }
@@ -141,17 +144,15 @@ impl Report {
             .collect()
     }
 
-    fn rate(
+    fn speed(
         &self,
         workload: &Workload,
         capacity: usize,
         threads: usize,
         who: Contender,
-    ) -> Option<f64> {
+    ) -> Option<&Speed> {
         let mut field = self.field(workload, capacity, threads).into_iter();
-        field
-            .find(|speed| speed.contender == who)
-            .map(|speed| speed.rate)
+        field.find(|speed| speed.contender == who)
     }
 }
 

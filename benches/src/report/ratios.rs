@@ -34,7 +34,7 @@ pub fn overview(report: &Report) -> Table {
                 let theirs = speeds
                     .iter()
                     .find(|s| s.contender == other && s.threads == ours.threads);
-                theirs.map_or(ABSENT.to_owned(), |theirs| times(ours.rate / theirs.rate))
+                theirs.map_or(ABSENT.to_owned(), |theirs| times(ours.over(theirs)))
             });
             table.row(labels.into_iter().chain(ratios));
         }

@@ -76,8 +76,8 @@ impl Target {
             report.plan.usual()
         };
         let workload = Workload(self.usage, pattern);
-        let rate = |who| report.rate(&workload, capacity, threads, who);
-        Some(rate(self.ours)? / rate(self.peer)?)
+        let speed = |who| report.speed(&workload, capacity, threads, who);
+        Some(speed(self.ours)?.over(speed(self.peer)?))
     }
 }
 
@@ -138,8 +138,8 @@ fn speed(report: &Report, score: &mut Score) -> Table {
         }
     }
     let hits = Workload(Usage::Plain, Pattern::Hits);
-    let rate = |threads| report.rate(&hits, report.plan.usual(), threads, Contender::ELDEST);
-    let scaling = score.at_least(rate(2).zip(rate(1)).map(|(two, one)| two / one), 1.0);
+    let speed = |threads| report.speed(&hits, report.plan.usual(), threads, Contender::ELDEST);
+    let scaling = score.at_least(speed(2).zip(speed(1)).map(|(two, one)| two.over(one)), 1.0);
     table.row(["eldest, 2 threads ÷ 1 thread", &scaling, ABSENT, ABSENT]);
     table
 }
