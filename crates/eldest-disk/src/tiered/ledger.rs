@@ -19,6 +19,9 @@ use super::item::{Digest, Item};
 /// Keeps the set to about 1 MiB, however long the disk fails.
 pub(super) const MAX_DISTRUSTED: usize = 16_384;
 
+/// Room for this many accounts is kept, so that ordinary traffic does not resize their table.
+const SPARE_ACCOUNTS: usize = 1024;
+
 /// What a key's disk entry is to become.
 pub(super) struct Change {
     /// The full key and its value, or `None` for a removal.
@@ -152,6 +155,11 @@ impl Ledger {
     }
 
     #[cfg(test)]
+    pub(super) fn capacity(&self) -> usize {
+        self.0.lock().accounts.capacity()
+    }
+
+    #[cfg(test)]
     pub(super) fn ticket_count(&self) -> usize {
         let state = self.0.lock();
         let accounts = state.accounts.values();
@@ -278,6 +286,10 @@ impl Drop for Ticket {
         // A change outlives its last ticket only after a panic, or a runtime's shutdown.
         if account.get().tickets == 0 && account.remove().pending.is_some() {
             state.distrust(self.digest);
+        }
+        let in_use = state.accounts.len();
+        if state.accounts.capacity() > SPARE_ACCOUNTS.max(8 * in_use) {
+            state.accounts.shrink_to(2 * in_use);
         }
     }
 }

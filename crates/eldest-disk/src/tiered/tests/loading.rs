@@ -152,3 +152,11 @@ fn a_failed_bulk_load_keeps_what_the_disk_had() {
     let found = cache.get_all_with(["k"], |_| -> Vec<_> { unreachable!() });
     assert_eq!(found["k"], "old");
 }
+
+#[test]
+fn the_ledger_gives_back_the_room_of_a_large_batch() {
+    let cache = Machine::default().open();
+    let keys = (0..10_000).map(|number| number.to_string());
+    assert!(cache.get_all_with(keys, |_| []).is_empty());
+    assert!(cache.tiers.disk.ledger.capacity() < 2_000);
+}
