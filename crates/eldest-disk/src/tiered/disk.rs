@@ -236,9 +236,15 @@ impl DiskTier {
 
     pub(super) fn flush(&self) -> Result<()> {
         self.wipe_if_owed()?;
+        let mut outcome = Ok(());
         for digest in self.ledger.unsettled() {
-            self.settle(&self.ledger.ticket(digest))?;
+            // After a failure, only entries that are still listed: the others all wait for the same
+            // write of the journal, and thousands of tries at that could take minutes.
+            if outcome.is_ok() || self.cache.contains_key(&digest.disk_key()) {
+                outcome = outcome.and(self.settle(&self.ledger.ticket(digest)));
+            }
         }
+        outcome?;
         // Distrusted keys may have been traded for a wipe meanwhile.
         self.wipe_if_owed()?;
         let flushed = self.cache.flush();

@@ -117,6 +117,22 @@ fn a_copy_that_may_survive_is_reported_and_removed_later() {
 }
 
 #[test]
+fn one_failed_removal_does_not_keep_the_others_from_the_disk() {
+    let machine = Machine::default();
+    let cache = machine.open();
+    let keys = ["a", "b", "c"];
+    cache.get_all_with(keys, capitals);
+    for key in keys {
+        // As if the runtime had shut down before the disk's turn.
+        drop(cache.tiers.set(key, None));
+    }
+    (machine.fs).inject(|op, _| (op == Op::Remove).then_some(Fault::Io));
+    drop(cache);
+    let cache = machine.after_kill();
+    assert_eq!(keys.map(|key| cache.get(key)), [None, None, None]);
+}
+
+#[test]
 fn a_write_that_succeeds_leaves_no_old_copy_whichever_operations_fail() {
     for (write, expected) in WRITES {
         for (fault, length) in [Fault::Io, Fault::DiskFull, Fault::TornWrite]
