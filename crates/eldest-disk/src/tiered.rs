@@ -9,9 +9,10 @@
 //!    what the disk is owed. The disk catches up afterwards.
 //! 2. **The disk is read only when it is owed nothing** for the key. Otherwise the ledger answers,
 //!    with the pending value or a miss. So a read that starts after a write cannot see older bytes.
-//! 3. **An overtaken read or load stores nothing.** Its caller takes a ticket before it joins or
-//!    starts a load, so whatever detaches the load voids the ticket too. Memory refuses a detached
-//!    load, and the ledger refuses a void ticket's fill of the disk or promotion to memory.
+//! 3. **An overtaken read or load stores nothing.** It takes a ticket before it looks at the
+//!    disk, so a write from then on both voids the ticket and detaches the load. Memory refuses a
+//!    detached load, and the ledger refuses a void ticket's fill or promotion. A write just before
+//!    the ticket only detaches, so a fill changes memory itself, and yields to a value that is there.
 //! 4. **The disk never goes back.** One thread at a time writes a key, and it applies the key's
 //!    latest change rather than its own. The change stays in the ledger until that has ended. A wipe
 //!    excludes all writers, so none that began before `evict_all` ends after the wipe.
@@ -138,19 +139,18 @@ impl TieredCache {
         if let Some(bytes) = tiers.in_memory(key) {
             return Ok(bytes);
         }
-        let (key, ticket) = (Arc::<str>::from(key), tiers.ticket(key));
-        let mut is_filling = false;
+        let key = Arc::<str>::from(key);
+        let mut fill = None;
         let item = tiers.memory.try_get_with(key.clone(), || {
+            let ticket = tiers.ticket(&key);
             if let Some(item) = tiers.count_if_missing(tiers.disk.read(&key, &ticket)) {
                 return Ok(item);
             }
             let item = tiers.loaded(&key, load()?);
-            is_filling = tiers.fill(&key, &item, &ticket);
+            fill = tiers.fill(&key, &item, &ticket).then_some(ticket);
             Ok(item)
         })?;
-        if is_filling {
-            tiers.disk.write_fills([ticket]);
-        }
+        tiers.disk.write_fills(fill);
         Ok(item.bytes)
     }
 

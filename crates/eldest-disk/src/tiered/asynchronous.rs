@@ -7,7 +7,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use parking_lot::Mutex;
 
-use super::bulk::{Batch, Round};
+use super::bulk::{Batch, Round, tickets_for};
 use super::item::Item;
 use super::tiers::Tiers;
 use super::{TieredCache, infallible};
@@ -45,9 +45,10 @@ impl TieredCache {
         if let Some(bytes) = tiers.in_memory(key) {
             return Ok(bytes);
         }
-        let (key, ticket) = (Arc::<str>::from(key), tiers.ticket(key));
+        let key = Arc::<str>::from(key);
         let mut writing = None;
         let read_or_load = async {
+            let ticket = tiers.ticket(&key);
             let reader = (key.clone(), ticket.clone());
             let read = self.offload(move |tiers| tiers.disk.read(&reader.0, &reader.1));
             if let Some(item) = tiers.count_if_missing(read.await.flatten()) {
@@ -108,17 +109,17 @@ impl TieredCache {
             });
             batch = promoting.await.unwrap_or(batch);
         }
-        let tickets = &Arc::new(batch.tickets(tiers));
         // Rounds never overlap; the locks only let each round's future borrow these.
         let (load, writes) = (&Mutex::new(load), &Mutex::new(Vec::new()));
         let read_or_load = |claimed: Vec<Arc<str>>| async move {
+            let tickets = Arc::new(tickets_for(tiers, &claimed));
             let reader = (claimed.clone(), tickets.clone());
             let read = self.offload(move |tiers| Round::from_disk(tiers, reader.0, &reader.1));
             let mut round = read.await.unwrap_or_else(|| Round::new(claimed));
             if let Some(missing) = round.missing() {
                 let loading = (load.lock())(missing);
                 let pairs = loading.await?;
-                let fills = round.accept(tiers, pairs, tickets);
+                let fills = round.accept(tiers, pairs, &tickets);
                 let writing = self.offload(move |tiers| tiers.disk.write_fills(fills));
                 writes.lock().push(writing);
             }

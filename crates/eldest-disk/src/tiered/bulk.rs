@@ -42,9 +42,9 @@ impl TieredCache {
         let tiers = &self.tiers;
         let mut batch = Batch::from_memory(tiers, keys);
         batch.promote(tiers);
-        let tickets = batch.tickets(tiers);
         let mut fills = Vec::new();
         let loaded = tiers.memory.try_get_all_with(batch.missing(), |claimed| {
+            let tickets = tickets_for(tiers, &claimed);
             let mut round = Round::from_disk(tiers, claimed, &tickets);
             if let Some(missing) = round.missing() {
                 fills.extend(round.accept(tiers, load(missing)?, &tickets));
@@ -57,6 +57,11 @@ impl TieredCache {
 }
 
 pub(super) type Tickets = HashMap<Arc<str>, Ticket>;
+
+pub(super) fn tickets_for(tiers: &Tiers, claimed: &[Arc<str>]) -> Tickets {
+    let ticket = |key: &Arc<str>| (key.clone(), tiers.ticket(key));
+    claimed.iter().map(ticket).collect()
+}
 
 /// One bulk call's progress.
 #[derive(Clone)]
@@ -94,13 +99,6 @@ impl Batch {
 
     pub(super) fn missing(&self) -> Vec<Arc<str>> {
         self.missing.clone()
-    }
-
-    pub(super) fn tickets(&self, tiers: &Tiers) -> Tickets {
-        let missing = self.missing.iter();
-        missing
-            .map(|key| (key.clone(), tiers.ticket(key)))
-            .collect()
     }
 
     pub(super) fn finish(mut self, loaded: HashMap<Arc<str>, Item>) -> HashMap<String, Bytes> {

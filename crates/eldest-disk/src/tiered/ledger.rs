@@ -204,31 +204,40 @@ impl Ticket {
         change_memory();
     }
 
-    /// Owes the disk a loaded value, unless this ticket is void.
-    pub(super) fn fill(&self, key: &Arc<str>, item: &Item) -> bool {
+    /// Owes the disk a loaded value, unless this ticket is void or memory declines the value.
+    pub(super) fn fill(
+        &self,
+        key: &Arc<str>,
+        item: &Item,
+        offer_to_memory: impl FnOnce() -> bool,
+    ) -> bool {
         self.redeem(|account| {
+            if !offer_to_memory() {
+                return false;
+            }
             let replaced = account.pending.take();
             account.pending = Some(Arc::new(Change {
                 entry: Some((key.clone(), item.clone())),
                 invalidates: account.has_failed || replaced.is_some_and(|old| old.invalidates),
             }));
+            true
         })
     }
 
     /// Copies a value to memory, unless this ticket is void.
     pub(super) fn promote(&self, change_memory: impl FnOnce()) {
-        self.redeem(|_| change_memory());
+        self.redeem(|_| {
+            change_memory();
+            true
+        });
     }
 
-    fn redeem(&self, store: impl FnOnce(&mut Account)) -> bool {
+    fn redeem(&self, store: impl FnOnce(&mut Account) -> bool) -> bool {
         let mut state = self.ledger.0.lock();
         let account = state.account(self);
-        let is_valid = account.version == self.version;
-        if is_valid {
-            account.version += 1;
-            store(account);
-        }
-        is_valid
+        let is_stored = account.version == self.version && store(account);
+        account.version += u64::from(is_stored);
+        is_stored
     }
 
     /// What the key's disk entry is owed. For the holder of `writing`, who then calls `applied`.

@@ -66,10 +66,12 @@ impl Tiers {
         self.item(key, bytes, None)
     }
 
-    /// Owes the disk a loaded value, unless it is expired or overtaken. If this returns `true`, the
-    /// caller must have the ticket written.
+    /// Stores a loaded value in memory and owes it to the disk, unless it is expired or overtaken.
+    /// If this returns `true`, the caller must have the ticket written.
     pub(super) fn fill(&self, key: &Arc<str>, item: &Item, ticket: &Ticket) -> bool {
-        !item.deadline.has_passed(self.wall_clock.now()) && ticket.fill(key, item)
+        let offer = || self.memory.put_if_absent(key.clone(), item.clone());
+        !item.deadline.has_passed(self.wall_clock.now())
+            && ticket.fill(key, item, || offer().is_none())
     }
 
     /// Makes a put or a removal take effect. The caller must have the ticket written.

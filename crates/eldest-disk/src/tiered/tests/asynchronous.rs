@@ -186,6 +186,23 @@ fn a_blocking_caller_takes_over_from_a_dropped_loader() {
 }
 
 #[test]
+fn a_waiter_that_takes_over_after_a_removal_fills_both_tiers() {
+    let runtime = runtime();
+    for load in LOADS {
+        let machine = Machine::default();
+        let cache = machine.open();
+        let mut stuck = Box::pin(cache.get_with_async("k", pending()));
+        assert!(!step(&runtime, stuck.as_mut()));
+        let mut waiter = load(&cache);
+        assert!(!advance(&runtime, &mut waiter, 3));
+        cache.remove("k").unwrap();
+        drop(stuck);
+        runtime.block_on(waiter);
+        machine.assert_both_tiers(&cache, "k", Some("K"));
+    }
+}
+
+#[test]
 fn a_write_that_the_runtime_never_runs_is_an_error_and_hides_the_old_copy() {
     let machine = Machine::default();
     let cache = machine.open_with_old_on_disk();

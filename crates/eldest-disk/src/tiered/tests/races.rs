@@ -48,7 +48,8 @@ fn callers_share_one_disk_read() {
                 scope.spawn(|| assert_eq!(look_up(&cache), "old"));
             }
             stall.wait_until_reached();
-            wait_until(|| tickets(&cache) >= 4);
+            // A `get` waits with a ticket, and a loading call after a second miss in memory.
+            wait_until(|| tickets(&cache) > 4 || cache.tiers.memory.miss_count() == 8);
         });
         assert_eq!(cache.stats().disk_hits, 1);
     }
@@ -73,6 +74,53 @@ fn a_waiter_takes_over_from_a_loader_that_panics() {
         first.join().unwrap_err();
     });
     machine.assert_both_tiers(&cache, "k", Some("second"));
+}
+
+#[test]
+fn a_waiter_that_takes_over_after_a_removal_fills_both_tiers() {
+    // A bulk call misses memory once more, before its first look at the disk.
+    for (load, looks) in LOADS.into_iter().zip([2, 3]) {
+        let machine = Machine::default();
+        let cache = machine.open();
+        thread::scope(|scope| {
+            let (pause, wait) = Pause::new();
+            scope.spawn(|| {
+                cache.try_get_with("k", || {
+                    wait();
+                    Err("of a type that the waiter does not share")
+                })
+            });
+            pause.wait_until_reached();
+            let misses = cache.tiers.memory.miss_count();
+            let cache = &cache;
+            scope.spawn(move || load(cache, &mut || "fresh".into()));
+            wait_until(|| cache.tiers.memory.miss_count() == misses + looks);
+            cache.remove("k").unwrap();
+        });
+        machine.assert_both_tiers(&cache, "k", Some("fresh"));
+    }
+}
+
+#[test]
+fn a_load_detached_just_before_its_ticket_leaves_the_tiers_agreeing() {
+    let detached_load = |cache: &TieredCache| {
+        let (tiers, ticket) = (&cache.tiers, cache.tiers.ticket("k"));
+        let item = tiers.loaded("k", "detached".into());
+        let fill = tiers.fill(&"k".into(), &item, &ticket).then_some(ticket);
+        tiers.disk.write_fills(fill);
+    };
+    let machine = Machine::default();
+    let cache = machine.open();
+    cache.put("k", "new").unwrap();
+    detached_load(&cache);
+    machine.assert_both_tiers(&cache, "k", Some("new"));
+
+    cache.remove("k").unwrap();
+    cache.get_with("k", || {
+        detached_load(&cache);
+        "attached".into()
+    });
+    machine.assert_both_tiers(&cache, "k", Some("detached"));
 }
 
 #[test]
