@@ -153,24 +153,30 @@ impl DiskTier {
 
     /// Brings the key's disk entry up to date. An error means that an old entry may survive.
     pub(super) fn write(&self, ticket: &Ticket) -> Result<()> {
-        if self.writes.is_due() {
-            // First, or it would take the new entry too. If it fails, it stays owed.
-            let _ = self.wipe_if_owed();
-        }
-        self.settle(ticket)?;
+        // If the wipe fails, it stays owed.
+        let may_wipe = self.writes.is_due() && self.wipe_if_owed().is_ok();
+        self.settle(ticket, may_wipe)?;
         if self.writes.is_due() {
             let retries = self.ledger.distrusted(RETRIES_PER_WRITE);
             let _ = (retries.into_iter())
-                .try_for_each(|digest| self.settle(&self.ledger.ticket(digest)));
+                .try_for_each(|digest| self.settle(&self.ledger.ticket(digest), may_wipe));
         }
         Ok(())
     }
 
-    fn settle(&self, ticket: &Ticket) -> Result<()> {
+    fn settle(&self, ticket: &Ticket, mut may_wipe: bool) -> Result<()> {
         let _writing = ticket.turns.writing.lock();
-        let _no_wipe = self.wiping.read();
-        let Some(change) = ticket.owed() else {
-            return Ok(());
+        let (_no_wipe, change) = loop {
+            let no_wipe = self.wiping.read();
+            let Some(change) = ticket.owed() else {
+                return Ok(());
+            };
+            if !may_wipe || change.entry.is_none() || self.ledger.owed_wipe().is_none() {
+                break (no_wipe, change);
+            }
+            // The wipe goes first, or it would take the new entry too.
+            drop(no_wipe);
+            may_wipe = self.wipe_if_owed().is_ok();
         };
         let (applied, outcome) = match self.apply(&ticket.digest.disk_key(), &change) {
             Ok(applied) => (applied, Ok(())),
@@ -241,7 +247,7 @@ impl DiskTier {
             // After a failure, only entries that are still listed: the others all wait for the same
             // write of the journal, and thousands of tries at that could take minutes.
             if outcome.is_ok() || self.cache.contains_key(&digest.disk_key()) {
-                outcome = outcome.and(self.settle(&self.ledger.ticket(digest)));
+                outcome = outcome.and(self.settle(&self.ledger.ticket(digest), true));
             }
         }
         outcome?;

@@ -267,6 +267,25 @@ fn the_disk_is_not_read_before_it_has_caught_up() {
 }
 
 #[test]
+fn a_put_that_an_earlier_writer_applies_is_not_lost_to_an_earlier_wipe() {
+    let machine = Machine::default();
+    let cache = machine.open();
+    let earlier = cache.tiers.set("k", None);
+    let put = thread::scope(|scope| {
+        let _writing = earlier.turns.writing.lock();
+        // It finds no wipe owed, and then waits for its turn at the key.
+        scope.spawn(|| cache.flush().unwrap());
+        wait_until(|| tickets(&cache) == 2);
+        cache.tiers.clear();
+        let item = cache.tiers.item("k", "new".into(), None);
+        cache.tiers.set("k", Some(item))
+    });
+    cache.tiers.disk.write(&put).unwrap();
+    drop((earlier, put));
+    machine.assert_both_tiers(&cache, "k", Some("new"));
+}
+
+#[test]
 fn a_removal_learns_of_a_failure_that_another_thread_met() {
     let machine = Machine::default();
     let cache = machine.open_with_old_on_disk();
