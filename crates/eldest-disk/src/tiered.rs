@@ -79,7 +79,8 @@ use crate::error::Result;
 ///
 /// With the `tokio` feature, each call that can touch the disk has an `_async` form, which does its
 /// file I/O on the runtime's blocking threads and panics if it needs them outside a runtime. Its
-/// future may be dropped at any point: a write that has been polled once reaches both tiers.
+/// future may be dropped at any point: a write that has been polled once reaches both tiers, unless
+/// the runtime shuts down first. The directory stays open until such work has ended.
 #[derive(Clone)]
 pub struct TieredCache {
     tiers: Arc<Tiers>,
