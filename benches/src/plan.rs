@@ -56,7 +56,7 @@ impl Plan {
     /// One timed turn.
     pub fn stretch(self) -> Limit {
         let millis = |count| Limit::Time(Duration::from_millis(count));
-        self.choose(millis(50), millis(30), Limit::Batches(1))
+        self.choose(millis(50), millis(20), Limit::Batches(1))
     }
 
     /// Rounds of everything but the main cases, which get more.

@@ -5,6 +5,7 @@ use std::hash::{BuildHasher, Hash};
 use std::time::{Duration, Instant};
 
 use crate::cache::{Hooks, Refresher};
+use crate::coordinator::MIN_SLACK_LEN;
 use crate::store::Settings;
 use crate::time::{Lifetime, NEVER, SystemClock, nanos};
 use crate::{Clock, LruCache, RandomState, Recency, Refresh, Removal};
@@ -113,9 +114,9 @@ where
 
     /// Sets the number of locks, from 1 to 1,024, rounded up to a power of two.
     ///
-    /// It affects speed only, never capacity. The default follows the core count, and is lower for
-    /// a cache that starts small. It stays fixed, so set it if [`resize`](LruCache::resize) will
-    /// turn a small cache into a large and busy one.
+    /// It affects speed only, never capacity. The default follows the core count, is lower for a
+    /// small cache, and is one if `max_size` is under 1,024. It stays fixed, so set it if
+    /// [`resize`](LruCache::resize) will turn a small cache into a large and busy one.
     pub fn shards(mut self, shards: usize) -> Self {
         self.shards = Some(shards);
         self
@@ -241,6 +242,10 @@ where
     }
 
     fn default_shards(&self) -> usize {
+        // Such a cache never has slack, and exact eviction is twice as fast under one lock.
+        if self.max_size < MIN_SLACK_LEN {
+            return 1;
+        }
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
         let by_size = usize::try_from(self.max_size / 256).unwrap_or(usize::MAX);
         (cores * 32).min(512).min(by_size).max(1)

@@ -9,7 +9,7 @@ use crossbeam_utils::CachePadded;
 
 pub(crate) use minima::{Minima, NOTHING};
 pub use slack::Recency;
-pub(crate) use slack::{GRANT, Slack};
+pub(crate) use slack::{GRANT, MIN_SLACK_LEN, Slack};
 use total::Total;
 
 use crate::shard::Stamp;

@@ -262,8 +262,11 @@ impl<K, V> Shard<K, V> {
         self.index.prefetch(self.hash(head));
         prefetch(self.sizes.get(head as usize));
         if let Some(next) = self.newer_than(head) {
-            self.list.prefetch(next);
-            prefetch(self.entries.get(next as usize));
+            // An item may run on into the cache line in which the following one starts.
+            for slot in [next, next + 1] {
+                self.list.prefetch(slot);
+                prefetch(self.entries.get(slot as usize));
+            }
         }
     }
 

@@ -29,7 +29,7 @@ pub enum Recency {
 pub(crate) const GRANT: u16 = 1024;
 
 /// Below this length, a little slack would be a visible share of the cache.
-const MIN_LEN: u64 = 1024;
+pub(crate) const MIN_SLACK_LEN: u64 = 1024;
 
 /// Beyond this, paying for ticks in batches saves nothing that can be measured.
 const MAX_BATCH: u64 = 256;
@@ -44,10 +44,10 @@ impl Slack {
     /// A little under `len`, so that a length that wavers does not keep changing it.
     #[inline(always)]
     pub(crate) fn for_len(len: u64) -> Self {
-        if len < MIN_LEN {
+        if len < MIN_SLACK_LEN {
             Self::NONE
         } else {
-            Self((len - len / 32).max(MIN_LEN))
+            Self((len - len / 32).max(MIN_SLACK_LEN))
         }
     }
 
@@ -58,7 +58,7 @@ impl Slack {
 
     #[inline(always)]
     pub(crate) fn is_too_little_for(self, len: u64) -> bool {
-        len >= MIN_LEN.max(self.0 + self.0 / 16)
+        len >= MIN_SLACK_LEN.max(self.0 + self.0 / 16)
     }
 
     /// A hit leaves an entry where it is if it was linked fewer ticks ago than this.
