@@ -223,7 +223,11 @@ where
         if self.max_size == 0 {
             return Err(ConfigError::ZeroMaxSize);
         }
-        let shards = self.shards.unwrap_or_else(|| self.default_shards());
+        let sized = self.hooks.size_of.is_some();
+        let shards = self.shards.unwrap_or_else(|| {
+            let cores = std::thread::available_parallelism().map_or(1, usize::from);
+            default_shards(self.max_size, sized, cores)
+        });
         if !(1..=MAX_SHARDS).contains(&shards) {
             return Err(ConfigError::ShardCount(shards));
         }
@@ -234,22 +238,25 @@ where
             max_size: self.max_size,
             shards: shards.next_power_of_two(),
             recency: self.recency,
-            sized: self.hooks.size_of.is_some(),
+            sized,
             reject_oversized: self.reject_oversized,
             time_to_idle: self.hooks.lifetime.idle,
         };
         Ok(LruCache::assemble(&settings, self.hasher, self.hooks))
     }
+}
 
-    fn default_shards(&self) -> usize {
-        // Such a cache never has slack, and exact eviction is twice as fast under one lock.
-        if self.max_size < MIN_SLACK_LEN {
-            return 1;
-        }
-        let cores = std::thread::available_parallelism().map_or(1, usize::from);
-        let by_size = usize::try_from(self.max_size / 256).unwrap_or(usize::MAX);
-        (cores * 32).min(512).min(by_size).max(1)
+/// More shards mean fewer waits for a lock, but less slack for each, and so more writes to what
+/// all threads share. The two balance near the square root of the length.
+pub(crate) fn default_shards(max_size: u64, sized: bool, cores: usize) -> usize {
+    // Such a cache never has slack, and exact eviction is twice as fast under one lock.
+    if max_size < MIN_SLACK_LEN {
+        return 1;
     }
+    // With sizes the length is unknown: guess a few hundred thousand.
+    let balanced = if sized { 128 } else { max_size.isqrt() / 4 };
+    let by_size = balanced.min(max_size / 256).min(512) as usize;
+    by_size.min(cores * 32).next_power_of_two()
 }
 
 impl<K, V, S> fmt::Debug for Builder<K, V, S> {

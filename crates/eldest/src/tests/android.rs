@@ -228,15 +228,6 @@ fn a_hasher_that_returns_the_key_still_spreads_over_the_shards() {
 }
 
 #[test]
-fn by_default_a_cache_too_small_for_slack_has_one_shard() {
-    let last_shard = |max_size| {
-        let cache = LruCache::<u64, ()>::new(max_size);
-        (0..1000).map(|key| cache.shard_of(&key)).max()
-    };
-    assert_eq!([1, 1023, 1024].map(last_shard), [Some(0), Some(0), Some(3)]);
-}
-
-#[test]
 fn a_cache_can_be_used_from_a_thread_locals_destructor() {
     struct Farewell(LruCache<u8, u8>);
     impl Drop for Farewell {

@@ -8,6 +8,7 @@ use std::panic::Location;
 use std::sync::atomic::{self, Ordering};
 
 use super::support::{request, zipf};
+use crate::builder::default_shards;
 use crate::{LruCache, Recency};
 
 thread_local! {
@@ -113,6 +114,15 @@ fn under_slack_few_requests_write_a_shared_line_however_many_threads() {
 }
 
 #[test]
+fn many_cores_do_not_split_the_slack_among_too_many_shards() {
+    let sizes = [1, 1_023, 1_024, 16_384, 131_072, 1 << 20, u64::MAX];
+    let shards = |sized, cores| sizes.map(|max_size| default_shards(max_size, sized, cores));
+    assert_eq!(shards(false, 2), [1, 1, 4, 32, 64, 64, 64]);
+    assert_eq!(shards(false, 64), [1, 1, 4, 32, 128, 256, 512]);
+    assert_eq!(shards(true, 64), [1, 1, 4, 64, 128, 128, 128]);
+}
+
+#[test]
 fn an_exact_eviction_visits_no_more_shards_when_there_are_more() {
     for shards in [16, 1024] {
         let [.., published] = count("churn", 8_192, shards, Recency::Strict, 1);
@@ -127,7 +137,8 @@ fn an_exact_eviction_visits_no_more_shards_when_there_are_more() {
 #[ignore = "prints the table in docs/performance.md, and is slow without --release"]
 fn table() {
     println!("| Order | Shards | Threads | {} |", WORKLOADS.join(" | "));
-    let rows = [(64, 2), (64, 8), (64, 64), (512, 2), (512, 64)].map(|row| (Recency::Relaxed, row));
+    let rows = [(64, 2), (64, 8), (64, 64), (128, 16), (128, 64), (512, 64)]
+        .map(|row| (Recency::Relaxed, row));
     for (recency, (shards, threads)) in [(Recency::Strict, (64, 1))].into_iter().chain(rows) {
         let cells = WORKLOADS.map(|workload| {
             let [clock, size, heads] = count(workload, 131_072, shards, recency, threads);
