@@ -12,6 +12,9 @@ use crate::{Clock, LruCache, RandomState, Recency, Refresh, Removal};
 
 const MAX_SHARDS: usize = 1024;
 
+/// A shard stalls its callers while it grows: at this length, for a few milliseconds.
+const MAX_UNSHARDED_LEN: u64 = 250_000;
+
 /// A setting that no cache can have.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -114,9 +117,13 @@ where
 
     /// Sets the number of locks, from 1 to 1,024, rounded up to a power of two.
     ///
-    /// It affects speed only, never capacity. The default follows the core count, is lower for a
-    /// small cache, and is one if `max_size` is under 1,024. It stays fixed, so set it if
-    /// [`resize`](LruCache::resize) will turn a small cache into a large and busy one.
+    /// It affects speed only, never capacity. The default follows the core count and `max_size`,
+    /// and may change between releases. It stays fixed, so set it if [`resize`](LruCache::resize)
+    /// will turn a small cache into a large and busy one.
+    ///
+    /// Exact eviction is fastest under one lock, so that is the default if `max_size` is under
+    /// 1,024, and for a [`Recency::Strict`] cache of up to 250,000 entries without `size_of`. More
+    /// shards suit such a cache if it rarely misses, or if its values are slow to clone.
     pub fn shards(mut self, shards: usize) -> Self {
         self.shards = Some(shards);
         self
@@ -226,7 +233,7 @@ where
         let sized = self.hooks.size_of.is_some();
         let shards = self.shards.unwrap_or_else(|| {
             let cores = std::thread::available_parallelism().map_or(1, usize::from);
-            default_shards(self.max_size, sized, cores)
+            default_shards(self.max_size, sized, self.recency, cores)
         });
         if !(1..=MAX_SHARDS).contains(&shards) {
             return Err(ConfigError::ShardCount(shards));
@@ -248,9 +255,10 @@ where
 
 /// More shards mean fewer waits for a lock, but less slack for each, and so more writes to what
 /// all threads share. The two balance near the square root of the length.
-pub(crate) fn default_shards(max_size: u64, sized: bool, cores: usize) -> usize {
-    // Such a cache never has slack, and exact eviction is twice as fast under one lock.
-    if max_size < MIN_SLACK_LEN {
+pub(crate) fn default_shards(max_size: u64, sized: bool, recency: Recency, cores: usize) -> usize {
+    // These never have slack, and exact eviction is over twice as fast under one lock.
+    let is_modest = !sized && max_size <= MAX_UNSHARDED_LEN;
+    if max_size < MIN_SLACK_LEN || (recency == Recency::Strict && is_modest) {
         return 1;
     }
     // With sizes the length is unknown: guess a few hundred thousand.

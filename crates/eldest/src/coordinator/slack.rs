@@ -15,8 +15,8 @@ pub enum Recency {
     /// thread last had to wait for it, and a cache of fewer than 1,024 entries is always exact.
     #[default]
     Adaptive,
-    /// Exact least-recently-used order, always. Threads take turns on a shared clock, so under
-    /// heavy eviction this is only about as fast as one mutex.
+    /// Exact least-recently-used order, always. Threads take turns on a shared clock, so this is
+    /// about as fast as one mutex.
     Strict,
     /// Like [`Adaptive`](Self::Adaptive), as if threads always contended.
     Relaxed,

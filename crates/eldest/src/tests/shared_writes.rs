@@ -114,12 +114,15 @@ fn under_slack_few_requests_write_a_shared_line_however_many_threads() {
 }
 
 #[test]
-fn many_cores_do_not_split_the_slack_among_too_many_shards() {
+fn by_default_no_more_shards_are_made_than_the_slack_can_cover() {
     let sizes = [1, 1_023, 1_024, 16_384, 131_072, 1 << 20, u64::MAX];
-    let shards = |sized, cores| sizes.map(|max_size| default_shards(max_size, sized, cores));
-    assert_eq!(shards(false, 2), [1, 1, 4, 32, 64, 64, 64]);
-    assert_eq!(shards(false, 64), [1, 1, 4, 32, 128, 256, 512]);
-    assert_eq!(shards(true, 64), [1, 1, 4, 64, 128, 128, 128]);
+    let shards = |sized, order, cores| sizes.map(|max| default_shards(max, sized, order, cores));
+    let (adaptive, strict) = (Recency::Adaptive, Recency::Strict);
+    assert_eq!(shards(false, adaptive, 2), [1, 1, 4, 32, 64, 64, 64]);
+    assert_eq!(shards(false, adaptive, 64), [1, 1, 4, 32, 128, 256, 512]);
+    assert_eq!(shards(true, adaptive, 64), [1, 1, 4, 64, 128, 128, 128]);
+    assert_eq!(shards(false, strict, 2), [1, 1, 1, 1, 1, 64, 64]);
+    assert_eq!(shards(true, strict, 2), [1, 1, 4, 64, 64, 64, 64]);
 }
 
 #[test]
