@@ -133,8 +133,18 @@ impl Case {
     fn race(&self, entrants: &[Entrant<'_>], stretch: Limit) -> Vec<Speed> {
         let mut tallies = vec![Vec::new(); entrants.len()];
         for round in 0..self.rounds {
-            for index in turns(entrants.len(), round) {
-                tallies[index].push(entrants[index].take_turn(stretch));
+            let field_size = self.contenders.len();
+            let fields = entrants
+                .chunks(field_size)
+                .zip(tallies.chunks_mut(field_size));
+            for (field, tallies) in fields {
+                // Woken threads start out on one core, which would skew whoever went first.
+                if field[0].crew.threads() > 1 {
+                    field[round % field_size].take_turn(stretch);
+                }
+                for index in turns(field_size, round) {
+                    tallies[index].push(field[index].take_turn(stretch));
+                }
             }
         }
         let summarise = |(entrant, tallies): (&Entrant<'_>, Vec<Tally>)| {
