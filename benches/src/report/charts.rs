@@ -67,20 +67,24 @@ fn bar(contender: Contender, value: f64, figure: String) -> Bar {
     }
 }
 
-/// Leaves out the ceiling, beside which every cache's bar would be a sliver.
+/// Leaves out the ceiling, beside which every cache's bar would be a sliver. The others are drawn
+/// at their round-by-round ratio to the first, so that the bars agree with the tables of ratios.
 fn speed_panel<'a>(
     name: &str,
     threads: usize,
     field: impl IntoIterator<Item = &'a Speed>,
 ) -> Panel {
-    let caches = field
+    let caches: Vec<_> = field
         .into_iter()
-        .filter(|speed| speed.contender != Contender::ReadOnly);
+        .filter(|speed| speed.contender != Contender::ReadOnly)
+        .collect();
+    let bar_of = |speed: &&Speed| {
+        let rate = caches[0].rate / caches[0].over(speed);
+        bar(speed.contender, rate, figure(rate))
+    };
     Panel {
         title: format!("{name}, {}", thread_label(threads)),
-        bars: caches
-            .map(|s| bar(s.contender, s.rate, figure(s.rate)))
-            .collect(),
+        bars: caches.iter().map(bar_of).collect(),
     }
 }
 
@@ -88,7 +92,7 @@ fn throughput(title: &str, rows: Vec<Vec<Panel>>) -> Chart {
     Chart {
         title: title.to_owned(),
         subtitle: format!(
-            "Million requests a second; longer is better. {}.",
+            "Million requests a second, each scaled to eldest's in the same rounds. {}.",
             machine()
         ),
         rows,
