@@ -34,9 +34,7 @@ pub struct Speed {
     pub threads: usize,
     /// Who ran.
     pub contender: Contender,
-    /// Million requests a second: the median of the rounds.
-    pub rate: f64,
-    /// The same for each round, in order.
+    /// Million requests a second in each round, in order.
     pub rounds: Vec<f64>,
     /// Over all timed stretches, from 0 to 1.
     pub hit_ratio: f64,
@@ -45,6 +43,11 @@ pub struct Speed {
 }
 
 impl Speed {
+    /// Million requests a second: the median of the rounds.
+    pub fn rate(&self) -> f64 {
+        median(self.rounds.iter().copied())
+    }
+
     /// How many times as fast as `other` this was: the median of their ratios in each round. The
     /// machine's speed drifts, so two medians taken apart may come from different conditions.
     pub fn over(&self, other: &Self) -> f64 {
@@ -132,8 +135,8 @@ impl Case {
 
     fn race(&self, entrants: &[Entrant<'_>], stretch: Limit) -> Vec<Speed> {
         let mut tallies = vec![Vec::new(); entrants.len()];
+        let field_size = self.contenders.len();
         for round in 0..self.rounds {
-            let field_size = self.contenders.len();
             let fields = entrants
                 .chunks(field_size)
                 .zip(tallies.chunks_mut(field_size));
@@ -148,7 +151,6 @@ impl Case {
             }
         }
         let summarise = |(entrant, tallies): (&Entrant<'_>, Vec<Tally>)| {
-            let rates = || tallies.iter().map(Tally::rate);
             let total = tallies
                 .iter()
                 .fold(Tally::default(), |sum, &tally| sum + tally);
@@ -157,8 +159,7 @@ impl Case {
                 capacity: self.capacity,
                 threads: entrant.crew.threads(),
                 contender: entrant.contender,
-                rate: median(rates()),
-                rounds: rates().collect(),
+                rounds: tallies.iter().map(Tally::rate).collect(),
                 hit_ratio: total.hit_ratio(),
                 entries: entrant.feed.subject().cache().entries(),
             }
@@ -184,7 +185,7 @@ pub fn table(speeds: &[Speed]) -> Table {
             table.row([
                 speed.contender.to_string(),
                 speed.threads.to_string(),
-                figure(speed.rate),
+                figure(speed.rate()),
                 speed.range(),
                 times(field[0].over(speed)),
                 percent(speed.hit_ratio),

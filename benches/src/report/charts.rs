@@ -79,7 +79,7 @@ fn speed_panel<'a>(
         .filter(|speed| speed.contender != Contender::ReadOnly)
         .collect();
     let bar_of = |speed: &&Speed| {
-        let rate = caches[0].rate / caches[0].over(speed);
+        let rate = caches[0].rate() / caches[0].over(speed);
         bar(speed.contender, rate, figure(rate))
     };
     Panel {

@@ -28,7 +28,7 @@ pub fn overview(report: &Report) -> Table {
                 report.name_of(&ours.workload),
                 grouped(ours.capacity as u64),
                 ours.threads.to_string(),
-                figure(ours.rate),
+                figure(ours.rate()),
             ];
             let ratios = others().map(|&other| {
                 let theirs = speeds
@@ -50,7 +50,10 @@ pub fn shard_series(speeds: &[Speed]) -> impl Iterator<Item = (String, Vec<f64>)
             _ => "relaxed",
         };
         let name = format!("{order}, {}", thread_label(series[0].threads));
-        (name, series.iter().map(|speed| 1e3 / speed.rate).collect())
+        (
+            name,
+            series.iter().map(|speed| 1e3 / speed.rate()).collect(),
+        )
     })
 }
 
