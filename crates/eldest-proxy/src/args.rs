@@ -70,25 +70,18 @@ fn origin(text: &str) -> Result<Authority, &'static str> {
     Ok(authority.clone())
 }
 
-/// `parse_size` alone would read `1 2` as 12, round `1.234` to 1, and accept exponents.
-fn size(text: &str) -> Result<u64, &'static str> {
-    const EXPECTED: &str = "expected digits and an optional unit, as in 4096, 10k or 64MiB";
-    let text = text.trim();
-    let number = text.trim_end_matches(|c: char| c.is_ascii_alphabetic());
-    let unit = text[number.len()..].to_ascii_lowercase();
-    let number = number.trim_end();
-    let (whole, fraction) = number.split_once('.').unwrap_or((number, "0"));
-    let is_digits = |part: &str| !part.is_empty() && part.bytes().all(|b| b.is_ascii_digit());
-    let is_plain = whole == number && matches!(&*unit, "" | "b");
-    let is_scaled = unit.starts_with(['k', 'm', 'g', 't', 'p', 'e']);
-    if !(is_digits(whole) && is_digits(fraction) && (is_plain || is_scaled)) {
-        return Err(EXPECTED);
-    }
-    match parse_size::parse_size(text) {
-        Ok(0) => Err("the size must be at least 1 byte"),
-        Ok(size) => Ok(size),
-        Err(parse_size::Error::PosOverflow) => Err("the size must be less than 16EiB"),
-        Err(_) => Err(EXPECTED),
+fn size(text: &str) -> Result<u64, String> {
+    // These options have always allowed an empty exponent before the unit, as in `1ek`.
+    let lower = text.to_ascii_lowercase();
+    let text = match lower.split_once('e') {
+        Some((number, unit)) if unit.starts_with(['k', 'm', 'g', 't', 'p', 'e']) => {
+            &[number, unit].concat()
+        }
+        _ => text,
+    };
+    match crate::size::parse(text) {
+        Ok(0) => Err("the size must be at least 1 byte".to_owned()),
+        parsed => parsed.map_err(|error| error.to_string()),
     }
 }
 
@@ -113,6 +106,9 @@ mod tests {
             ("10 KB", 10_000),
             ("1.5ki", 1536),
             ("64MiB", 64 << 20),
+            ("100.0", 100),
+            ("1EiB", 1 << 60),
+            ("2eKi", 2048),
         ] {
             assert_eq!(size(text), Ok(expected), "{text}");
         }

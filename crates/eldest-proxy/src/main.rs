@@ -13,6 +13,7 @@ mod metrics;
 mod origin;
 mod proxy;
 mod sharing;
+mod size;
 mod store;
 
 use std::io::{self, Write};

@@ -1,0 +1,1 @@
+../../eldest-cli/src/size/parse.rs
