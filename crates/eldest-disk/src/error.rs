@@ -3,8 +3,7 @@
 use std::path::PathBuf;
 use std::{fmt, io};
 
-use crate::format::MAX_VALUE_COUNT;
-use crate::names::MAX_KEY_LEN;
+use crate::bounds::{MAX_KEY_LEN, MAX_VALUE_COUNT};
 
 /// The result of a call on a disk cache.
 pub type Result<T, E = Error> = std::result::Result<T, E>;

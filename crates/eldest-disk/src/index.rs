@@ -10,11 +10,14 @@ use std::sync::Arc;
 
 use hashlink::LinkedHashMap;
 use hashlink::linked_hash_map::RawEntryMut;
+use smallvec::SmallVec;
 
-use crate::format::{Lengths, Record};
-use crate::names::EditId;
+use crate::files::names::EditId;
 
 pub(crate) type Key = Arc<str>;
+
+/// The length of each of an entry's values. The known applications have one or two.
+pub(crate) type Lengths = SmallVec<[u64; 2]>;
 
 #[derive(Default)]
 pub(crate) struct Entry {
@@ -113,15 +116,6 @@ impl Index {
     pub(crate) fn iter_committed(&self) -> impl Iterator<Item = (&Key, &Committed)> {
         self.iter()
             .filter_map(|(key, entry)| Some((key, entry.committed.as_ref()?)))
-    }
-
-    /// The shortest journal that replays to this index.
-    pub(crate) fn records(&self) -> impl Iterator<Item = Record<'_>> {
-        self.iter()
-            .map(|(key, entry)| match (&entry.committed, entry.edit) {
-                (Some(committed), None) => Record::Clean(key, &committed.lengths),
-                _ => Record::Dirty(key),
-            })
     }
 
     pub(crate) fn touch(&mut self, key: &str) {

@@ -86,38 +86,31 @@
 
 #![forbid(unsafe_code)]
 
-mod builder;
-mod cache;
-mod commit;
-mod directory;
-mod editor;
+// Each module imports only from those above it.
+mod bounds;
+
 mod error;
-mod format;
-mod fs;
+
+mod files;
+
 mod index;
-mod inspect;
+
 mod journal;
-mod names;
-mod replay;
-mod report;
-mod scan;
-mod shared;
-mod snapshot;
-mod store;
+
+mod recovery;
+
+mod cache;
+
+mod tiered;
+
 #[cfg(test)]
 mod tests;
-mod tiered;
-mod value;
 
-pub use builder::Builder;
-pub use cache::DiskLruCache;
-pub use editor::{Editor, ValueWriter};
+pub use cache::{Builder, DiskLruCache, Editor, Iter, Snapshot, ValueWriter};
 pub use error::{Error, Result};
-pub use inspect::{EntryInfo, Inspection, inspect};
-pub use report::{Finding, Report};
-pub use snapshot::{Iter, Snapshot};
+pub use files::ValueReader;
+pub use recovery::{EntryInfo, Finding, Inspection, Report, inspect};
 pub use tiered::{TieredBuilder, TieredCache, TieredStats};
-pub use value::ValueReader;
 
 #[cfg(doctest)]
 #[doc = include_str!("../README.md")]

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::*;
-use crate::fs::fake::Fault;
+use crate::files::fake::Fault;
 
 const KEYS: [&str; 5] = ["a", "b", "c", "d", "e"];
 /// Every value has eight bytes, so three entries fit, and no length gives a mixed entry away.

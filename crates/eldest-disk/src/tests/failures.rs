@@ -3,7 +3,7 @@
 use std::io::{ErrorKind, Write};
 
 use super::*;
-use crate::fs::fake::{Fault, Op};
+use crate::files::fake::{Fault, Op};
 
 fn cache_with_a() -> (FakeFs, DiskLruCache) {
     let fs = FakeFs::default();
@@ -173,5 +173,5 @@ fn one_undeletable_key_is_remembered_once() {
         cache.edit("a").unwrap().unwrap().commit().ok();
         cache.remove("a").ok();
     }
-    assert_eq!(cache.shared.lock().store().undeleted.len(), 1);
+    assert_eq!(cache.shared.lock().catalog().undeleted.len(), 1);
 }

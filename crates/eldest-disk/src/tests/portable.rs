@@ -2,7 +2,7 @@
 
 use super::*;
 use crate::Error;
-use crate::fs::portable::Portable;
+use crate::files::portable::Portable;
 
 #[test]
 fn the_portable_backend_runs_a_cache() {

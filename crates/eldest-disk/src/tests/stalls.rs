@@ -5,7 +5,7 @@ use std::thread;
 use std::time::Duration;
 
 use super::*;
-use crate::fs::fake::Op;
+use crate::files::fake::Op;
 
 /// Runs `slow` on another thread until it reaches `op` on `prefix`, then `meanwhile`, then the
 /// rest of `slow`.

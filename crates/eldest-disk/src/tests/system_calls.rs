@@ -1,7 +1,7 @@
 //! The file operations of the common calls, which is where their time goes.
 
 use super::*;
-use crate::fs::fake::Op::*;
+use crate::files::fake::Op::*;
 
 #[test]
 fn a_hit_only_opens_checks_and_reads_each_value_and_a_miss_does_nothing() {

@@ -8,9 +8,9 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 
 use super::bulk::{Batch, Round, tickets_for};
+use super::handle::{TieredCache, infallible};
 use super::item::Item;
 use super::tiers::Tiers;
-use super::{TieredCache, infallible};
 use crate::error::{Error, Result};
 
 /// These need the `tokio` feature. See [Async](#async).

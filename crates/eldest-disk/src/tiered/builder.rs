@@ -8,8 +8,8 @@ use std::time::{Duration, Instant, SystemTime};
 use bytes::Bytes;
 use eldest::{Clock, LruCache};
 
-use super::TieredCache;
 use super::disk::DiskTier;
+use super::handle::TieredCache;
 use super::item::{Item, VALUE_COUNT};
 use super::tiers::Tiers;
 use crate::error::{Error, Result};
@@ -19,6 +19,25 @@ use crate::{Builder, DiskLruCache};
 const MEMORY_OVERHEAD: u64 = 128;
 
 type TimeToLiveOf = Box<dyn Fn(&str, &Bytes) -> Option<Duration> + Send + Sync>;
+
+impl TieredCache {
+    /// Opens the cache in `directory`, which it should have to itself, creating that if need be.
+    ///
+    /// Both sizes are in bytes. An entry counts as its key and value, and 128 bytes more in memory
+    /// or 9 more on disk. One that is too large for a tier skips that tier and evicts nothing.
+    ///
+    /// # Errors
+    ///
+    /// If a size is zero, or as for [`DiskLruCache::open`](crate::DiskLruCache::open).
+    pub fn open(directory: impl AsRef<Path>, memory_size: u64, disk_size: u64) -> Result<Self> {
+        Self::builder(directory, memory_size, disk_size).open()
+    }
+
+    /// Like [`open`](Self::open), with options.
+    pub fn builder(directory: impl AsRef<Path>, memory_size: u64, disk_size: u64) -> TieredBuilder {
+        TieredBuilder::new(directory.as_ref(), memory_size, disk_size)
+    }
+}
 
 /// Options for opening a cache, from [`TieredCache::builder`].
 #[must_use = "a builder does nothing until `open` is called"]
@@ -35,7 +54,7 @@ pub struct TieredBuilder {
 }
 
 impl TieredBuilder {
-    pub(super) fn new(directory: &Path, memory_size: u64, disk_size: u64) -> Self {
+    fn new(directory: &Path, memory_size: u64, disk_size: u64) -> Self {
         Self {
             directory: directory.into(),
             memory_size,

@@ -9,10 +9,10 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
+use super::handle::{TieredCache, infallible};
 use super::item::Item;
 use super::ledger::Ticket;
 use super::tiers::Tiers;
-use super::{TieredCache, infallible};
 
 impl TieredCache {
     /// Returns the keys' values, passing those that are in neither tier to `load`.

@@ -6,10 +6,10 @@ use std::sync::Arc;
 use eldest::Clock;
 use parking_lot::{Mutex, RwLock};
 
-use super::TieredStats;
 use super::breaker::Breaker;
 use super::item::{BODY, HEADER, Item, decode_header, encode_header, header_len};
 use super::ledger::{Applied, Change, Ledger, Source, Ticket};
+use super::stats::TieredStats;
 use crate::error::{Error, Result};
 use crate::{DiskLruCache, Snapshot};
 

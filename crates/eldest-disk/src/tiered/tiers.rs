@@ -7,10 +7,10 @@ use std::time::Duration;
 use bytes::Bytes;
 use eldest::{Clock, LruCache};
 
-use super::TieredStats;
 use super::disk::DiskTier;
 use super::item::{Deadline, Digest, Item};
 use super::ledger::Ticket;
+use super::stats::TieredStats;
 
 /// Gives a value's time to live, or `Duration::MAX` for none.
 pub(super) type Lifetime = Box<dyn Fn(&str, &Bytes) -> Duration + Send + Sync>;

@@ -7,19 +7,18 @@ use std::hash::BuildHasher;
 use std::num::Wrapping;
 use std::thread;
 
-use crate::directory::{Directory, Found, Listing};
+use super::findings::{Finding, Report};
+use super::journal_reader::{Replay, Source};
 use crate::error::Result;
-use crate::fs::Access;
+use crate::files::names::{JOURNAL_BACKUP, JOURNAL_TEMP, ValueFile, is_valid_key, value_name};
+use crate::files::{Access, Directory, Found, Listing};
 use crate::index::{Committed, Index, Key, Limits};
-use crate::names::{JOURNAL_BACKUP, JOURNAL_TEMP, ValueFile, is_valid_key, value_name};
-use crate::replay::{Replay, Source};
-use crate::report::{Finding, Report};
 
 /// Listing a directory takes as long as replaying its journal. From this journal size, about
 /// 3,000 entries, doing both at once repays a thread many times over.
 const LIST_IN_PARALLEL_FROM: u64 = 256 * 1024;
 
-/// Why a directory is scanned.
+/// Why a directory is surveyed.
 #[derive(Clone, Copy)]
 pub(crate) enum Purpose {
     /// Lengths are checked only on a sign of trouble, since every `get` checks them anyway.
@@ -30,7 +29,7 @@ pub(crate) enum Purpose {
     Discard,
 }
 
-pub(crate) struct Scan {
+pub(crate) struct Survey {
     /// Its index holds only committed entries.
     pub(crate) replay: Replay,
     /// Files of the cache's that nothing uses.
@@ -40,7 +39,7 @@ pub(crate) struct Scan {
     dropped: HashSet<Key>,
 }
 
-impl Scan {
+impl Survey {
     /// Files with an index below `value_count`, or below the journal's count, may be the cache's.
     pub(crate) fn new(
         dir: &Directory,
@@ -55,7 +54,7 @@ impl Scan {
             .is_some_and(|source| source.name == JOURNAL_BACKUP);
         let mut report = Report::default();
         let (replay, listing) = replay_and_list(dir, source, &mut report)?;
-        let mut scan = Self {
+        let mut survey = Self {
             replay,
             garbage: Vec::new(),
             report,
@@ -63,32 +62,32 @@ impl Scan {
         };
 
         if let Purpose::Discard = purpose {
-            scan.dropped = std::mem::take(&mut scan.replay.index)
+            survey.dropped = std::mem::take(&mut survey.replay.index)
                 .iter()
                 .map(|(key, _)| key.clone())
                 .collect();
         }
-        scan.drop_unfinished_edits(&listing);
-        let mut unused = unused_names(&scan.replay.index, &listing, value_count);
+        survey.drop_unfinished_edits(&listing);
+        let mut unused = unused_names(&survey.replay.index, &listing, value_count);
         let used = listing.names().len() - unused.len();
         let check_lengths = match purpose {
             // The last case stops one wild length from evicting every sound entry.
             Purpose::Open(limits) => {
-                scan.report.is_damaged()
-                    || used != scan.replay.index.committed_count() * value_count
-                    || scan.replay.index.exceeds(limits)
+                survey.report.is_damaged()
+                    || used != survey.replay.index.committed_count() * value_count
+                    || survey.replay.index.exceeds(limits)
             }
             Purpose::Inspect | Purpose::Discard => true,
         };
-        if check_lengths && scan.drop_broken_entries(dir, purpose)? {
-            unused = unused_names(&scan.replay.index, &listing, value_count);
+        if check_lengths && survey.drop_broken_entries(dir, purpose)? {
+            unused = unused_names(&survey.replay.index, &listing, value_count);
         }
         unused.retain(|&name| !(reads_backup && name == JOURNAL_BACKUP));
         unused.sort_unstable();
         for name in unused {
-            scan.collect_if_ours(name, value_count);
+            survey.collect_if_ours(name, value_count);
         }
-        Ok(scan)
+        Ok(survey)
     }
 
     fn drop_entry(&mut self, key: Key, finding: Finding) {

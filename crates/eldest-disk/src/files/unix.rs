@@ -8,8 +8,8 @@ use std::{fs, io};
 use rustix::fs::{AtFlags, FileType, Mode, OFlags};
 use rustix::io::Errno;
 
-use super::{Access, Dir, DirLock, File, FileId, FileSystem, Stat, not_a_file};
-use crate::names::JOURNAL;
+use super::names::JOURNAL;
+use super::seam::{Access, Dir, DirLock, File, FileId, FileSystem, Stat, not_a_file};
 
 pub(crate) struct Unix;
 

@@ -1,19 +1,7 @@
 //! The seam between the cache and the file system, which tests replace to inject faults.
 
-#[cfg(test)]
-pub(crate) mod fake;
-#[cfg(any(test, not(unix)))]
-pub(crate) mod portable;
-#[cfg(unix)]
-mod unix;
-
 use std::io;
 use std::path::Path;
-
-#[cfg(not(unix))]
-pub(crate) use portable::Portable as Native;
-#[cfg(unix)]
-pub(crate) use unix::Unix as Native;
 
 pub(crate) trait FileSystem: Send + Sync {
     fn open_dir(&self, path: &Path) -> io::Result<Box<dyn Dir>>;

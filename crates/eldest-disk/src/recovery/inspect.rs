@@ -4,13 +4,12 @@ use std::io::{self, ErrorKind};
 use std::path::Path;
 use std::sync::Arc;
 
-use crate::directory::Directory;
+use super::findings::Report;
+use super::journal_reader::Source;
+use super::survey::{Purpose, Survey};
 use crate::error::Result;
-use crate::fs::Native;
-use crate::names::JOURNAL;
-use crate::replay::Source;
-use crate::report::Report;
-use crate::scan::{Purpose, Scan};
+use crate::files::names::JOURNAL;
+use crate::files::{Directory, Native};
 
 /// What [`inspect`] found in a directory.
 #[derive(Clone, Debug)]
@@ -67,8 +66,8 @@ pub fn inspect(directory: impl AsRef<Path>) -> Result<Inspection> {
         )
     })?;
     let header = source.header;
-    let scan = Scan::new(&dir, Some(source), 0, Purpose::Inspect)?;
-    let index = &scan.replay.index;
+    let survey = Survey::new(&dir, Some(source), 0, Purpose::Inspect)?;
+    let index = &survey.replay.index;
     let entries = index.iter_committed().map(|(key, committed)| EntryInfo {
         key: key.to_string(),
         lengths: committed.lengths.to_vec(),
@@ -78,6 +77,6 @@ pub fn inspect(directory: impl AsRef<Path>) -> Result<Inspection> {
         value_count: header.map(|header| header.value_count),
         entries: entries.collect(),
         size: index.size(),
-        report: scan.report,
+        report: survey.report,
     })
 }

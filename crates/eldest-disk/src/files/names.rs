@@ -5,11 +5,12 @@ use std::hash::{BuildHasher, RandomState};
 use std::sync::LazyLock;
 use std::sync::atomic::{AtomicU64, Ordering};
 
+use crate::bounds::MAX_KEY_LEN;
+
 pub(crate) const JOURNAL: &str = "journal";
 pub(crate) const JOURNAL_TEMP: &str = "journal.tmp";
 pub(crate) const JOURNAL_BACKUP: &str = "journal.bkp";
 
-pub(crate) const MAX_KEY_LEN: usize = 120;
 /// 255 UTF-16 units, the longest file name on common file systems, at three bytes each.
 const MAX_FOREIGN_KEY_LEN: usize = 765;
 

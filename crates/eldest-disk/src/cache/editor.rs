@@ -5,13 +5,11 @@ use std::io::{self, ErrorKind, Write};
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use crate::commit::Edit;
-use crate::directory::Found;
+use super::commit::Edit;
+use super::locking::{Lookup, Shared};
 use crate::error::{Error, Result};
-use crate::fs::{Access, File, not_a_file};
-use crate::names::{EditId, temp_name};
-use crate::shared::{Lookup, Shared};
-use crate::value::ValueReader;
+use crate::files::names::{EditId, temp_name};
+use crate::files::{Access, File, Found, ValueReader, not_a_file};
 
 /// An open edit of one entry. Nothing it writes is visible until [`commit`](Self::commit), and
 /// dropping it aborts the edit.
@@ -191,7 +189,7 @@ impl Editor {
     /// If the directory was deleted, has it set up again. That invalidates this edit, but lets the
     /// caller's writes run to their end.
     fn follow_directory(&mut self) -> Result<()> {
-        self.edit.dir = self.shared.lock_for_writing()?.store().dir.clone();
+        self.edit.dir = self.shared.lock_for_writing()?.catalog().dir.clone();
         Ok(())
     }
 

@@ -2,20 +2,14 @@
 
 use std::io::{self, BufRead, Read, Write};
 
-use smallvec::SmallVec;
-
-use crate::names::is_safe_key;
+use crate::bounds::MAX_VALUE_COUNT;
+use crate::files::names::is_safe_key;
 
 const MAGIC: &str = "libcore.io.DiskLruCache";
 const BYTE_ORDER_MARK: &[u8] = b"\xef\xbb\xbf";
 
-/// A snapshot holds a descriptor for each value, so more would be of no use.
-pub(crate) const MAX_VALUE_COUNT: usize = 1024;
 /// Longer than a CLEAN line with the longest key and `MAX_VALUE_COUNT` lengths of 19 digits.
 const MAX_LINE_LEN: usize = 32 * 1024;
-
-/// The length of each of an entry's values. The known applications have one or two.
-pub(crate) type Lengths = SmallVec<[u64; 2]>;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Header {

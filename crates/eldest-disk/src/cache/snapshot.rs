@@ -4,11 +4,11 @@ use std::fmt;
 use std::iter::FusedIterator;
 use std::sync::{Arc, Weak};
 
-use crate::editor::Editor;
+use super::editor::Editor;
+use super::locking::{Lookup, Opened, Shared};
 use crate::error::{Error, Result};
+use crate::files::ValueReader;
 use crate::index::Key;
-use crate::shared::{Lookup, Opened, Shared};
-use crate::value::ValueReader;
 
 /// The values of one commit of an entry, all held open.
 ///
@@ -104,9 +104,9 @@ impl<'a> Iter<'a> {
     pub(crate) fn new(shared: &'a Arc<Shared>) -> Self {
         let state = shared.lock();
         let entries = state
-            .store
+            .catalog
             .iter()
-            .flat_map(|store| store.index.iter_committed());
+            .flat_map(|catalog| catalog.index.iter_committed());
         let keys: Vec<Key> = entries.map(|(key, _)| key.clone()).collect();
         Self {
             shared,

@@ -3,9 +3,9 @@
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 
+use super::names::value_name;
+use super::seam::{Access, Dir, DirLock, File, FileId, FileSystem, Stat};
 use crate::error::{Error, Result};
-use crate::fs::{Access, Dir, DirLock, File, FileId, FileSystem, Stat};
-use crate::names::value_name;
 
 pub(crate) struct Directory {
     path: PathBuf,

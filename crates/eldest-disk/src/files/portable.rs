@@ -4,8 +4,8 @@ use std::fs::{self, OpenOptions};
 use std::io::{self, Read, Seek, SeekFrom};
 use std::path::{Path, PathBuf};
 
-use super::{Access, Dir, DirLock, File, FileId, FileSystem, Stat, not_a_file};
-use crate::names::JOURNAL;
+use super::names::JOURNAL;
+use super::seam::{Access, Dir, DirLock, File, FileId, FileSystem, Stat, not_a_file};
 
 /// Windows cannot lock a directory. Java ignores the extra file.
 const LOCK: &str = "journal.lock";

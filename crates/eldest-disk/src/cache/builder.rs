@@ -1,24 +1,55 @@
 //! The options for opening a cache.
 
 use std::fmt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
 
-use crate::cache::DiskLruCache;
+use super::config::Config;
+use super::handle::DiskLruCache;
+use super::locking::Shared;
+use crate::bounds::MAX_VALUE_COUNT;
 use crate::error::{Error, Result};
-use crate::format::{Header, MAX_VALUE_COUNT};
-use crate::fs::{FileSystem, Native};
+use crate::files::Native;
 use crate::index::Limits;
-use crate::shared::Shared;
+use crate::journal::Header;
 
-/// The options that never change once a cache is open.
-#[derive(Clone)]
-pub(crate) struct Config {
-    pub(crate) fs: Arc<dyn FileSystem>,
-    pub(crate) path: PathBuf,
-    pub(crate) header: Header,
-    pub(crate) durable: bool,
-    pub(crate) reject_mismatch: bool,
+impl DiskLruCache {
+    /// Opens the cache in `directory`, creating it if need be. Give it a directory of its own:
+    /// files named like values, such as `a.0`, are deleted if they belong to no entry.
+    ///
+    /// Change `app_version` to discard what older versions stored. Every entry has `value_count`
+    /// values, and `max_size` limits the sum of all their lengths. Damage is repaired, and
+    /// described by [`recovery`](Self::recovery).
+    ///
+    /// # Errors
+    ///
+    /// If `max_size` is zero, `value_count` is not 1 to 1,024, another cache has the directory
+    /// open, `journal` is some other file, or the directory cannot be read or written.
+    pub fn open(
+        directory: impl AsRef<Path>,
+        app_version: i32,
+        value_count: usize,
+        max_size: u64,
+    ) -> Result<Self> {
+        Self::builder(directory, app_version, value_count, max_size).open()
+    }
+
+    /// Like [`open`](Self::open), with options.
+    pub fn builder(
+        directory: impl AsRef<Path>,
+        app_version: i32,
+        value_count: usize,
+        max_size: u64,
+    ) -> Builder {
+        Builder::new(
+            directory.as_ref(),
+            Header {
+                app_version,
+                value_count,
+            },
+            max_size,
+        )
+    }
 }
 
 /// Options for opening a cache, from [`DiskLruCache::builder`].
@@ -30,7 +61,7 @@ pub struct Builder {
 }
 
 impl Builder {
-    pub(crate) fn new(path: &Path, header: Header, max_size: u64) -> Self {
+    fn new(path: &Path, header: Header, max_size: u64) -> Self {
         let (fs, path) = (Arc::new(Native), path.to_owned());
         Self {
             config: Config {
@@ -69,7 +100,7 @@ impl Builder {
     }
 
     #[cfg(test)]
-    pub(crate) fn file_system(mut self, fs: impl FileSystem + 'static) -> Self {
+    pub(crate) fn file_system(mut self, fs: impl crate::files::FileSystem + 'static) -> Self {
         self.config.fs = Arc::new(fs);
         self
     }

@@ -7,19 +7,15 @@ use std::sync::Arc;
 
 use hashlink::LinkedHashSet;
 
-use crate::builder::Config;
-use crate::directory::Directory;
+use super::config::Config;
 use crate::error::{Error, Result};
-use crate::format::Record;
-use crate::fs::DirLock;
+use crate::files::names::{EditId, JOURNAL, JOURNAL_BACKUP};
+use crate::files::{DirLock, Directory};
 use crate::index::{Committed, Index, Key, Limits};
-use crate::journal::Journal;
-use crate::names::{EditId, JOURNAL, JOURNAL_BACKUP};
-use crate::replay::Source;
-use crate::report::{Finding, Report};
-use crate::scan::{Purpose, Scan};
+use crate::journal::{Journal, Record};
+use crate::recovery::{Finding, Purpose, Report, Source, Survey};
 
-pub(crate) struct Store {
+pub(crate) struct Catalog {
     pub(crate) dir: Arc<Directory>,
     pub(crate) index: Index,
     pub(crate) journal: Journal,
@@ -31,7 +27,7 @@ pub(crate) struct Store {
     _lock: DirLock,
 }
 
-impl Store {
+impl Catalog {
     /// Locks the directory and recovers what it holds. The result is within `limits`.
     pub(crate) fn load(config: &Config, limits: Limits) -> Result<(Self, Report)> {
         let created = config.fs.create_dir(&config.path, config.durable);
@@ -57,12 +53,12 @@ impl Store {
             Some(_) => Purpose::Discard,
             None => Purpose::Open(limits),
         };
-        let Scan {
+        let Survey {
             replay,
             garbage,
             mut report,
             ..
-        } = Scan::new(&dir, source, config.header.value_count, purpose)?;
+        } = Survey::new(&dir, source, config.header.value_count, purpose)?;
         if let Some(found) = mismatch {
             report.add(Finding::Mismatch {
                 app_version: found.app_version,
@@ -79,11 +75,16 @@ impl Store {
             dir.rename(JOURNAL_BACKUP, JOURNAL)?;
         }
         let journal = match header == Some(config.header) {
-            true => Journal::resume(&dir, config, replay.records, replay.needs_rewrite)?,
-            false => Journal::create(&dir, config)?,
+            true => Journal::resume(
+                &dir,
+                config.journal_options(),
+                replay.records,
+                replay.needs_rewrite,
+            )?,
+            false => Journal::create(&dir, config.journal_options())?,
         };
         let (claimed, undeleted) = Default::default();
-        let mut store = Self {
+        let mut catalog = Self {
             dir,
             index: replay.index,
             journal,
@@ -91,22 +92,22 @@ impl Store {
             undeleted,
             _lock: lock,
         };
-        for key in store.index.victims(limits) {
-            store.unlist(&key);
-            if store
+        for key in catalog.index.victims(limits) {
+            catalog.unlist(&key);
+            if catalog
                 .dir
                 .remove_values(&key, config.header.value_count)
                 .is_err()
             {
-                store.undeleted.insert(key);
+                catalog.undeleted.insert(key);
             }
         }
         // On a full disk the entries are still readable, and the first edit reports the error.
-        let _ = store.journal.compact_or_write(&store.index);
+        let _ = catalog.journal.compact_or_write(&catalog.index);
         if config.durable {
-            store.dir.sync()?;
+            catalog.dir.sync()?;
         }
-        Ok((store, report))
+        Ok((catalog, report))
     }
 
     /// Deletes the files of a cache that is not open, the journal last.
@@ -116,13 +117,13 @@ impl Store {
             opened => Arc::new(opened?),
         };
         let _lock = dir.lock()?;
-        let scan = Scan::new(
+        let survey = Survey::new(
             &dir,
             Source::find(&dir)?,
             config.header.value_count,
             Purpose::Discard,
         )?;
-        let names = scan
+        let names = survey
             .garbage
             .iter()
             .map(String::as_str)

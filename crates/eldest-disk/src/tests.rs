@@ -8,7 +8,7 @@ mod system_calls;
 
 use std::collections::BTreeSet;
 
-use crate::fs::fake::FakeFs;
+use crate::files::fake::FakeFs;
 use crate::{Builder, DiskLruCache, Result};
 
 type Values = [String; 2];
@@ -47,7 +47,7 @@ fn assert_entry(cache: &DiskLruCache, key: &str, first: &str, second: &str) {
 }
 
 fn make_compaction_due(cache: &DiskLruCache) {
-    cache.shared.lock().store().journal.pretend_bloated();
+    cache.shared.lock().catalog().journal.pretend_bloated();
 }
 
 /// The directory holds the journal and the entries' values, and nothing else.

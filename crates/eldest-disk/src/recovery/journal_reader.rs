@@ -4,14 +4,12 @@ use std::collections::HashSet;
 use std::io::{self, BufReader};
 use std::sync::Arc;
 
-use crate::directory::{Directory, Found, Listing};
+use super::findings::{Finding, Report};
 use crate::error::{Error, Result};
-use crate::format::{Header, Line, Reader, Record, Start};
-use crate::fs::Access;
+use crate::files::names::{EditId, JOURNAL, JOURNAL_BACKUP, ValueFile};
+use crate::files::{Access, Directory, Found, Listing, ValueReader};
 use crate::index::{Committed, Index, Key};
-use crate::names::{EditId, JOURNAL, JOURNAL_BACKUP, ValueFile};
-use crate::report::{Finding, Report};
-use crate::value::ValueReader;
+use crate::journal::{Header, Line, Reader, Record, Start};
 
 /// How many values a journal may claim, beyond twice the files that exist, before the keys
 /// without files are forgotten. So memory follows the directory, however long the journal is.

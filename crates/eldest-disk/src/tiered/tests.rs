@@ -17,7 +17,7 @@ use bytes::Bytes;
 use eldest::ManualClock;
 
 use super::item::Digest;
-use crate::fs::fake::{FakeFs, Fault, Op, Stall};
+use crate::files::fake::{FakeFs, Fault, Op, Stall};
 use crate::{TieredBuilder, TieredCache};
 
 /// Only turns a hang into a failure.

@@ -7,21 +7,20 @@
 //! - A reader claims nothing. It notes the entry's version, opens the files, and starts again if
 //!   the key has been claimed or its version has changed meanwhile.
 //!
-//! A thread never waits while it holds a claim, and the store is closed or replaced only when
+//! A thread never waits while it holds a claim, and the catalog is closed or replaced only when
 //! there are no claims.
 
 use std::sync::Arc;
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
-use crate::builder::Config;
-use crate::directory::Directory;
+use super::catalog::Catalog;
+use super::config::Config;
 use crate::error::{Error, Result};
+use crate::files::names::{EditId, is_valid_key, temp_name};
+use crate::files::{Directory, ValueReader};
 use crate::index::{Key, Limits};
-use crate::names::{EditId, is_valid_key, temp_name};
-use crate::report::Report;
-use crate::store::Store;
-use crate::value::ValueReader;
+use crate::recovery::Report;
 
 pub(crate) struct Shared {
     pub(crate) config: Config,
@@ -32,7 +31,7 @@ pub(crate) struct Shared {
 
 pub(crate) struct State {
     /// `None` once closed, or while a lost directory cannot be set up again.
-    pub(crate) store: Option<Store>,
+    pub(crate) catalog: Option<Catalog>,
     pub(crate) limits: Limits,
     pub(crate) is_closed: bool,
 }
@@ -40,39 +39,39 @@ pub(crate) struct State {
 pub(crate) type Guard<'a> = MutexGuard<'a, State>;
 
 impl State {
-    /// For a caller that holds a claim, or has held the lock since it saw the store.
-    pub(crate) fn store(&mut self) -> &mut Store {
-        self.store
+    /// For a caller that holds a claim, or has held the lock since it saw the catalog.
+    pub(crate) fn catalog(&mut self) -> &mut Catalog {
+        self.catalog
             .as_mut()
-            .expect("the store is not replaced under a claim or the lock")
+            .expect("the catalog is not replaced under a claim or the lock")
     }
 
     pub(crate) fn is_claimed(&self, key: &str) -> bool {
-        self.store
+        self.catalog
             .as_ref()
-            .is_some_and(|store| store.claimed.contains(key))
+            .is_some_and(|catalog| catalog.claimed.contains(key))
     }
 
     fn has_claims(&self) -> bool {
-        self.store
+        self.catalog
             .as_ref()
-            .is_some_and(|store| !store.claimed.is_empty())
+            .is_some_and(|catalog| !catalog.claimed.is_empty())
     }
 
     pub(crate) fn is_editing(&self, key: &str, edit: EditId) -> bool {
         !self.is_closed
             && self
-                .store
+                .catalog
                 .as_ref()
-                .is_some_and(|store| store.index.is_editing(key, edit))
+                .is_some_and(|catalog| catalog.index.is_editing(key, edit))
     }
 
     /// A key that another implementation wrote is usable for as long as its entry lasts.
     pub(crate) fn check_key(&self, key: &str) -> Result<()> {
         let is_resident = || {
-            self.store
+            self.catalog
                 .as_ref()
-                .is_some_and(|store| store.index.get(key).is_some())
+                .is_some_and(|catalog| catalog.index.get(key).is_some())
         };
         if is_valid_key(key) || is_resident() {
             Ok(())
@@ -106,9 +105,9 @@ pub(crate) enum Lookup {
 
 impl Shared {
     pub(crate) fn open(config: Config, limits: Limits) -> Result<Self> {
-        let (store, recovery) = Store::load(&config, limits)?;
+        let (catalog, recovery) = Catalog::load(&config, limits)?;
         let state = Mutex::new(State {
-            store: Some(store),
+            catalog: Some(catalog),
             limits,
             is_closed: false,
         });
@@ -130,16 +129,16 @@ impl Shared {
         loop {
             state.check_open()?;
             if state
-                .store
+                .catalog
                 .as_ref()
-                .is_some_and(|store| !store.journal.is_lost())
+                .is_some_and(|catalog| !catalog.journal.is_lost())
             {
                 return Ok(state);
             }
             if !state.has_claims() {
-                // The old store must let go of the directory's lock first.
-                state.store = None;
-                state.store = Some(Store::load(&self.config, state.limits)?.0);
+                // The old catalog must let go of the directory's lock first.
+                state.catalog = None;
+                state.catalog = Some(Catalog::load(&self.config, state.limits)?.0);
                 return Ok(state);
             }
             self.claim_ended.wait(&mut state);
@@ -152,7 +151,7 @@ impl Shared {
     }
 
     pub(crate) fn end_claim(&self, state: &mut Guard<'_>, key: &str) {
-        state.store().claimed.remove(key);
+        state.catalog().claimed.remove(key);
         self.claim_ended.notify_all();
     }
 
@@ -161,41 +160,41 @@ impl Shared {
         loop {
             state.check_open()?;
             let found = state
-                .store
+                .catalog
                 .as_ref()
-                .and_then(|store| Some((store, store.index.committed(key)?)));
-            let Some((store, (key, committed))) = found else {
+                .and_then(|catalog| Some((catalog, catalog.index.committed(key)?)));
+            let Some((catalog, (key, committed))) = found else {
                 return Ok(None);
             };
-            if store.claimed.contains(key) {
+            if catalog.claimed.contains(key) {
                 self.claim_ended.wait(&mut state);
                 continue;
             }
-            let (dir, key, committed) = (store.dir.clone(), key.clone(), committed.clone());
+            let (dir, key, committed) = (catalog.dir.clone(), key.clone(), committed.clone());
             drop(state);
 
             let values = ValueReader::open_all(&dir, &key, &committed.lengths);
 
             state = self.lock();
-            let is_current = |store: &Store| store.index.has_version(&key, committed.version);
+            let is_current = |catalog: &Catalog| catalog.index.has_version(&key, committed.version);
             if state.is_closed
                 || state.is_claimed(&key)
-                || !state.store.as_ref().is_some_and(is_current)
+                || !state.catalog.as_ref().is_some_and(is_current)
             {
                 // These may be the last descriptors of deleted files, and then closing them is slow.
                 MutexGuard::unlocked(&mut state, || drop(values));
                 continue;
             }
-            let store = state.store();
+            let catalog = state.catalog();
             let Some(values) = values? else {
-                let doomed = store.unlist(&key).into_iter().collect();
+                let doomed = catalog.unlist(&key).into_iter().collect();
                 // The entry is a miss whether or not its remains can be cleared away.
                 let _ = self.settle(state, doomed);
                 return Ok(None);
             };
             if lookup == Lookup::Hit {
-                store.index.touch(&key);
-                store.journal.record_hit(&key, &store.index);
+                catalog.index.touch(&key);
+                catalog.journal.record_hit(&key, &catalog.index);
             }
             return Ok(Some(Opened {
                 key,
@@ -208,20 +207,20 @@ impl Shared {
     /// Ends a change to the index: writes its records, deletes the files of the removed keys in
     /// `doomed`, and in durable mode syncs the journal.
     pub(crate) fn settle(&self, mut state: Guard<'_>, doomed: Vec<Key>) -> Result<()> {
-        let store = state.store();
-        let mut written = store.journal.write(&store.index);
+        let catalog = state.catalog();
+        let mut written = catalog.journal.write(&catalog.index);
         let deleted = self.delete_files(&mut state, &doomed);
-        let store = state.store();
+        let catalog = state.catalog();
         if written.is_err() && !doomed.is_empty() {
             // The deletions may have made room.
-            written = store.journal.write(&store.index);
+            written = catalog.journal.write(&catalog.index);
         }
         if written.is_ok() {
             // A failed compaction loses nothing, and the next edit reports it.
-            let _ = store.journal.maintain(&store.index);
-            written = store.journal.repair(&store.index);
+            let _ = catalog.journal.maintain(&catalog.index);
+            written = catalog.journal.repair(&catalog.index);
         }
-        let journal = store.journal.to_sync();
+        let journal = catalog.journal.to_sync();
         drop(state);
         written
             .and_then(|()| journal.map_or(Ok(()), |journal| journal.sync()))
@@ -233,14 +232,14 @@ impl Shared {
     pub(crate) fn delete_files(&self, state: &mut Guard<'_>, doomed: &[Key]) -> Result<()> {
         let mut outcome = Ok(());
         for key in doomed {
-            if !state.store().claim_for_deletion(key) {
+            if !state.catalog().claim_for_deletion(key) {
                 continue;
             }
-            let dir = state.store().dir.clone();
+            let dir = state.catalog().dir.clone();
             let value_count = self.config.header.value_count;
             if let Err(error) = MutexGuard::unlocked(state, || dir.remove_values(key, value_count))
             {
-                state.store().undeleted.insert(key.clone());
+                state.catalog().undeleted.insert(key.clone());
                 outcome = outcome.and(Err(error));
             }
             self.end_claim(state, key);
@@ -254,26 +253,30 @@ impl Shared {
         self.claim_ended
             .wait_while(&mut state, |state| state.has_claims());
         // The lock is kept, so that a second `close` returns only once the directory is free.
-        let Some(mut store) = state.store.take() else {
+        let Some(mut catalog) = state.catalog.take() else {
             return Ok(());
         };
-        if store.journal.is_lost() {
+        if catalog.journal.is_lost() {
             return Ok(());
         }
-        let edits = store
+        let edits = catalog
             .index
             .iter()
             .filter_map(|(key, entry)| Some((key.clone(), entry.edit?)));
         for (key, edit) in edits.collect::<Vec<_>>() {
-            store.abort_edit(&key);
-            self.remove_temp_files(&store.dir, &key, edit);
+            catalog.abort_edit(&key);
+            self.remove_temp_files(&catalog.dir, &key, edit);
         }
-        let mut undeleted = store.take_undeleted(usize::MAX);
-        undeleted.retain(|key| store.claim_for_deletion(key));
-        let delete = |key: &Key| store.dir.remove_values(key, self.config.header.value_count);
+        let mut undeleted = catalog.take_undeleted(usize::MAX);
+        undeleted.retain(|key| catalog.claim_for_deletion(key));
+        let delete = |key: &Key| {
+            catalog
+                .dir
+                .remove_values(key, self.config.header.value_count)
+        };
         let deleted = undeleted.iter().map(delete).fold(Ok(()), Result::and);
-        store.journal.compact_or_write(&store.index)?;
-        store
+        catalog.journal.compact_or_write(&catalog.index)?;
+        catalog
             .journal
             .to_sync()
             .map_or(Ok(()), |journal| journal.sync())

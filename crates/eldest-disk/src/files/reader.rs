@@ -4,10 +4,10 @@ use std::fmt;
 use std::io::{self, ErrorKind, Read, Seek, SeekFrom};
 use std::sync::Arc;
 
-use crate::directory::{Directory, Found};
+use super::directory::{Directory, Found};
+use super::names::value_name;
+use super::seam::{Access, File};
 use crate::error::{Error, Result};
-use crate::fs::{Access, File};
-use crate::names::value_name;
 
 /// One committed value, open for reading.
 ///

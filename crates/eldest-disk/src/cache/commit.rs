@@ -6,12 +6,11 @@ use std::sync::Arc;
 
 use parking_lot::MutexGuard;
 
-use crate::directory::Directory;
+use super::locking::{Guard, Shared};
 use crate::error::{Error, Result};
-use crate::format::Lengths;
-use crate::index::{Committed, Key};
-use crate::names::{EditId, temp_name, value_name};
-use crate::shared::{Guard, Shared};
+use crate::files::Directory;
+use crate::files::names::{EditId, temp_name, value_name};
+use crate::index::{Committed, Key, Lengths};
 
 /// With this many removed entries still on disk, edits are refused until a deletion works, so that
 /// a directory that cannot be emptied does not fill the disk unnoticed.
@@ -29,28 +28,28 @@ impl Shared {
     /// `None` if the key is under edit, or if `version` is given and is not the entry's.
     pub(crate) fn begin_edit(&self, key: &str, version: Option<EditId>) -> Result<Option<Edit>> {
         let mut state = self.lock_for_writing()?;
-        if state.store().undeleted.len() >= MAX_UNDELETED {
-            let retried = state.store().take_undeleted(1);
+        if state.catalog().undeleted.len() >= MAX_UNDELETED {
+            let retried = state.catalog().take_undeleted(1);
             self.delete_files(&mut state, &retried)?;
             state.check_open()?;
         }
-        if version.is_some_and(|version| !state.store().index.has_version(key, version)) {
+        if version.is_some_and(|version| !state.catalog().index.has_version(key, version)) {
             return Ok(None);
         }
         state.check_key(key)?;
-        let store = state.store();
-        if store
+        let catalog = state.catalog();
+        if catalog
             .index
             .get(key)
             .is_some_and(|entry| entry.edit.is_some())
         {
             return Ok(None);
         }
-        let (key, id) = store.begin_edit(key)?;
+        let (key, id) = catalog.begin_edit(key)?;
         Ok(Some(Edit {
             key,
             id,
-            dir: store.dir.clone(),
+            dir: catalog.dir.clone(),
         }))
     }
 
@@ -59,7 +58,7 @@ impl Shared {
         if !state.is_editing(&edit.key, edit.id) {
             return Ok(());
         }
-        state.store().abort_edit(&edit.key);
+        state.catalog().abort_edit(&edit.key);
         self.settle(state, Vec::new())
     }
 
@@ -74,19 +73,19 @@ impl Shared {
         if !state.is_editing(&edit.key, edit.id) {
             return Ok(false);
         }
-        state.store().claimed.insert(edit.key.clone());
+        state.catalog().claimed.insert(edit.key.clone());
 
         let mut doomed = Vec::new();
         let outcome =
             written.and_then(|written| self.publish(&mut state, edit, &written, &mut doomed));
 
-        let store = state.store();
-        let is_ours = store.index.is_editing(&edit.key, edit.id)
-            || store.index.has_version(&edit.key, edit.id);
+        let catalog = state.catalog();
+        let is_ours = catalog.index.is_editing(&edit.key, edit.id)
+            || catalog.index.has_version(&edit.key, edit.id);
         if !is_ours || outcome.is_err() {
             // It failed or was evicted, and whoever evicted it left the files to this claim.
             if is_ours {
-                store.unlist(&edit.key);
+                catalog.unlist(&edit.key);
             }
             doomed.push(edit.key.clone());
         }
@@ -97,9 +96,9 @@ impl Shared {
         }
         // The commit stands whatever happens now. Deletions that fail are retried, one with each
         // later commit, and the next edit reports a failed compaction.
-        let store = state.store();
-        doomed.extend(store.take_undeleted(1));
-        let _ = store.journal.maintain(&store.index);
+        let catalog = state.catalog();
+        doomed.extend(catalog.take_undeleted(1));
+        let _ = catalog.journal.maintain(&catalog.index);
         let _ = self.delete_files(&mut state, &doomed);
         outcome
     }
@@ -112,15 +111,15 @@ impl Shared {
         written: &[Option<u64>],
         doomed: &mut Vec<Key>,
     ) -> Result<bool> {
-        let store = state.store();
-        let previous = store
+        let catalog = state.catalog();
+        let previous = catalog
             .index
             .committed(&edit.key)
             .map(|(_, previous)| &previous.lengths);
         let is_update = previous.is_some();
         let lengths = merge_lengths(&edit.key, written, previous)?;
-        store.journal.repair(&store.index)?;
-        let journal = store.journal.to_sync();
+        catalog.journal.repair(&catalog.index)?;
+        let journal = catalog.journal.to_sync();
 
         MutexGuard::unlocked(state, || {
             if let Some(journal) = &journal {
@@ -135,19 +134,19 @@ impl Shared {
         })?;
 
         let limits = state.limits;
-        let store = state.store();
-        if !store.index.is_editing(&edit.key, edit.id) {
+        let catalog = state.catalog();
+        if !catalog.index.is_editing(&edit.key, edit.id) {
             return Ok(false);
         }
-        store.commit(
+        catalog.commit(
             &edit.key,
             Committed {
                 version: edit.id,
                 lengths,
             },
         );
-        *doomed = store.trim_and_write(limits)?;
-        if let Some(journal) = store.journal.to_sync() {
+        *doomed = catalog.trim_and_write(limits)?;
+        if let Some(journal) = catalog.journal.to_sync() {
             MutexGuard::unlocked(state, || journal.sync())?;
         }
         Ok(true)

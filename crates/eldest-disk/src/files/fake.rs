@@ -8,8 +8,8 @@ use std::sync::mpsc::{self, Receiver, Sender};
 
 use parking_lot::{Mutex, MutexGuard};
 
-use super::{Access, Dir, DirLock, File, FileId, FileSystem, Stat};
-use crate::names::JOURNAL;
+use super::names::JOURNAL;
+use super::seam::{Access, Dir, DirLock, File, FileId, FileSystem, Stat};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Op {

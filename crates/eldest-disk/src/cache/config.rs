@@ -1,0 +1,26 @@
+//! What is fixed when a cache is opened.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use crate::files::FileSystem;
+use crate::journal::{self, Header};
+
+/// The options that never change once a cache is open.
+#[derive(Clone)]
+pub(crate) struct Config {
+    pub(crate) fs: Arc<dyn FileSystem>,
+    pub(crate) path: PathBuf,
+    pub(crate) header: Header,
+    pub(crate) durable: bool,
+    pub(crate) reject_mismatch: bool,
+}
+
+impl Config {
+    pub(crate) fn journal_options(&self) -> journal::Options {
+        journal::Options {
+            header: self.header,
+            durable: self.durable,
+        }
+    }
+}

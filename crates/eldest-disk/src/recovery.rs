@@ -1,0 +1,12 @@
+//! Reading a directory as it was left: which entries can be trusted, and what is amiss. It changes
+//! nothing, so opening and inspecting share it.
+
+mod findings;
+mod inspect;
+mod journal_reader;
+mod survey;
+
+pub use self::findings::{Finding, Report};
+pub use self::inspect::{EntryInfo, Inspection, inspect};
+pub(crate) use self::journal_reader::Source;
+pub(crate) use self::survey::{Purpose, Survey};
