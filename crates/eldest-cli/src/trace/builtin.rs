@@ -4,7 +4,7 @@ use rand_distr::{Distribution, Zipf};
 use rand_xoshiro::Xoshiro256PlusPlus;
 use rand_xoshiro::rand_core::SeedableRng;
 
-use super::{Keys, Trace};
+use super::requests::{Keys, Trace};
 use crate::text::grouped;
 
 /// Ten for each key, so that cold misses do not dominate, yet few enough

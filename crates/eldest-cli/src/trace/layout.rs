@@ -4,17 +4,14 @@ use std::cmp::Ordering;
 
 use anyhow::{Result, bail, ensure};
 
-use super::Request;
 use super::fields::{BadQuote, Fields};
 use super::header::{self, Row};
 use super::lines::{Line, Lines};
 use super::options::{Delimiter, Options};
+use super::requests::Request;
 use super::table::Table;
 use super::words::{self, Words};
 use crate::size;
-
-/// The delimiters that are recognised without being named.
-pub const DETECTED: [Delimiter; 3] = [Delimiter::Tab, Delimiter::Semicolon, Delimiter::Comma];
 
 pub struct Layout {
     shape: Shape,
@@ -94,7 +91,7 @@ fn declared_delimiter(lines: &mut Lines<'_>) -> Result<Option<Delimiter>> {
     };
     let number = first.number;
     let declared = match first.text.trim_matches('"').as_bytes() {
-        [b's', b'e', b'p', b'=', byte] => DETECTED
+        [b's', b'e', b'p', b'=', byte] => Delimiter::DETECTED
             .into_iter()
             .chain([Delimiter::Pipe])
             .find(|delimiter| delimiter.byte() == Some(*byte)),
@@ -108,7 +105,8 @@ fn declared_delimiter(lines: &mut Lines<'_>) -> Result<Option<Delimiter>> {
 
 /// `None` means that the trace is no table: each line is a key and perhaps a size.
 fn detect_delimiter(sample: &[Line], options: &Options) -> Result<Option<Delimiter>> {
-    let [tabs, semicolons, commas] = DETECTED.map(|delimiter| lines_split_by(delimiter, sample));
+    let [tabs, semicolons, commas] =
+        Delimiter::DETECTED.map(|delimiter| lines_split_by(delimiter, sample));
     let punctuated = semicolons.max(commas);
     let mostly_punctuated = punctuated * 2 > sample.len();
 

@@ -73,6 +73,9 @@ pub enum Delimiter {
 }
 
 impl Delimiter {
+    /// Those that are recognised without being named.
+    pub(super) const DETECTED: [Self; 3] = [Self::Tab, Self::Semicolon, Self::Comma];
+
     pub(super) fn byte(self) -> Option<u8> {
         match self {
             Self::Comma => Some(b','),

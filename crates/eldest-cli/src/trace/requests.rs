@@ -6,11 +6,16 @@ use std::sync::Arc;
 use ahash::{AHashMap, AHashSet};
 use anyhow::{Context, Result};
 
-use super::Request;
 use crate::text::{counted, grouped, quoted};
 
 /// The size of an entry whose line gives none.
 const DEFAULT_SIZE: u64 = 1;
+
+/// What one line asks of the cache.
+pub(super) struct Request<'a> {
+    pub key: &'a str,
+    pub size: Option<u64>,
+}
 
 /// The key of each request, in the type that a program with such keys would use.
 #[derive(Debug)]

@@ -2,11 +2,11 @@
 
 use anyhow::{Context, Result, bail, ensure};
 
-use super::Request;
 use super::fields::Fields;
 use super::header::{Row, names_a_size};
 use super::lines::{Line, Lines};
 use super::options::{Column, Delimiter, Options};
+use super::requests::Request;
 use crate::size;
 use crate::text::{counted, quoted};
 

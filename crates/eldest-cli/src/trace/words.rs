@@ -2,10 +2,10 @@
 
 use anyhow::{Context, Result, bail, ensure};
 
-use super::Request;
 use super::header::{Row, names_a_size};
-use super::layout::DETECTED;
 use super::lines::Line;
+use super::options::Delimiter;
+use super::requests::Request;
 use crate::size::{self, is_numeric};
 use crate::text::quoted;
 
@@ -91,7 +91,7 @@ impl Words {
         if self.explicit || memchr::memchr3(b'\t', b';', b',', text.as_bytes()).is_none() {
             return Ok(());
         }
-        for delimiter in DETECTED {
+        for delimiter in Delimiter::DETECTED {
             let split = delimiter
                 .byte()
                 .and_then(|byte| text.rsplit_once(char::from(byte)));

@@ -25,13 +25,7 @@ pub use source::Source;
 
 use layout::Layout;
 use lines::{Line, Lines};
-use requests::Collector;
-
-/// What one line asks of the cache.
-struct Request<'a> {
-    key: &'a str,
-    size: Option<u64>,
-}
+use requests::{Collector, Request};
 
 /// Reads a whole trace, or fails at the first line that cannot be read with certainty.
 pub fn read(input: impl Read, options: &Options) -> Result<Trace> {
