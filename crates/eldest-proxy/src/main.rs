@@ -7,10 +7,14 @@
 
 mod admin;
 mod args;
+mod body;
 mod demo;
 mod entry;
+mod freshness;
+mod headers;
 mod metrics;
 mod origin;
+mod pool;
 mod proxy;
 mod sharing;
 mod size;
@@ -27,7 +31,7 @@ use axum::Router;
 use axum::serve::ListenerExt;
 use clap::Parser;
 use tokio::net::{TcpListener, TcpSocket};
-use tokio::sync::oneshot;
+use tokio::sync::{oneshot, watch};
 
 use crate::args::Args;
 use crate::metrics::Metrics;
@@ -64,18 +68,20 @@ async fn run(args: Args) -> anyhow::Result<()> {
     }
 
     let store = Store::open(&args)?;
+    let writes = watch::Sender::new(());
     let proxy = Arc::new(Proxy {
         origin: Origin::new(origin, args.timeout),
         metrics: Metrics::new(store.clone()),
         store: store.clone(),
         time_to_live: args.ttl,
         max_body: args.max_body,
+        writes: writes.clone(),
     });
     let app = admin::routes().fallback(proxy::handle).with_state(proxy);
 
     // A closed standard output is no reason not to serve.
     let _ = io::stdout().write_all(greeting.as_bytes());
-    let served = serve(listener, app, stop, args.timeout).await;
+    let served = serve(listener, app, writes, stop, args.timeout).await;
     store.flush().await.context("cannot save the disk cache")?;
     served
 }
@@ -95,6 +101,7 @@ fn listen(address: SocketAddr) -> io::Result<TcpListener> {
 async fn serve(
     listener: TcpListener,
     app: Router,
+    writes: watch::Sender<()>,
     mut stop: StopSignals,
     grace: Duration,
 ) -> anyhow::Result<()> {
@@ -105,6 +112,12 @@ async fn serve(
     let server = axum::serve(listener, app).with_graceful_shutdown(async {
         let _ = draining.await;
     });
+    let finished = async {
+        server.await?;
+        // A write outlives a client that hangs up.
+        writes.closed().await;
+        Ok(())
+    };
     let out_of_patience = async {
         stop.next().await;
         let _ = drain.send(());
@@ -112,7 +125,7 @@ async fn serve(
         let _ = tokio::time::timeout(grace, stop.next()).await;
     };
     tokio::select! {
-        result = server => Ok(result?),
+        result = finished => result,
         () = out_of_patience => bail!("stopped with requests unfinished"),
     }
 }

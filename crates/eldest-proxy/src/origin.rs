@@ -2,6 +2,7 @@
 
 use std::error::Error;
 use std::hash::{BuildHasher, RandomState};
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 use std::{fmt, iter};
@@ -12,41 +13,33 @@ use axum::http::uri::{Authority, Scheme, Uri};
 use axum::http::{HeaderMap, HeaderValue, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use futures_util::stream::{self, BoxStream, StreamExt};
-use hyper_util::client::legacy::{Client, connect::HttpConnector};
-use hyper_util::rt::{TokioExecutor, TokioTimer};
 use tokio::sync::Notify;
 use tokio::time::timeout;
 
-/// Headers about one connection, beside those that `Connection` names.
-const HOP_BY_HOP: [&str; 9] = [
-    "connection",
-    "keep-alive",
-    "proxy-authenticate",
-    "proxy-authorization",
-    "proxy-connection",
-    "te",
-    "trailer",
-    "transfer-encoding",
-    "upgrade",
-];
+use crate::headers::{list, remove_hop_by_hop};
+use crate::pool::Pool;
 
-/// A pool of connections to one server. It follows no redirects and reads no proxy settings.
+/// A body on its way from the origin.
+pub type Chunks = BoxStream<'static, Result<Bytes, Failure>>;
+
+/// The one server behind the proxy. Its client follows no redirects and reads no proxy settings.
 pub struct Origin {
-    client: Client<HttpConnector, Body>,
+    pool: Pool,
     authority: Authority,
     timeout: Duration,
     /// Unique to this process, so that it knows its own requests but can stand behind another copy.
     via: HeaderValue,
 }
 
-/// The origin's response, less its hop-by-hop headers.
+/// The origin's response.
 pub struct Reply {
     pub status: StatusCode,
+    /// As sent. Those that `Connection` names are meant for this proxy, so it must still see them.
     pub headers: HeaderMap,
     pub length: Option<u64>,
     /// Whether only a hang-up marks the body's end, so that a cut one would look whole.
     pub ends_at_close: bool,
-    pub body: BoxStream<'static, Result<Bytes, Failure>>,
+    pub body: Chunks,
 }
 
 /// An error of the proxy's own, and its cause in words.
@@ -55,13 +48,9 @@ pub struct Failure(StatusCode, String);
 
 impl Origin {
     pub fn new(authority: Authority, timeout: Duration) -> Self {
-        let mut connector = HttpConnector::new();
-        connector.set_nodelay(true);
         let via = format!("1.1 eldest-{:016x}", RandomState::new().hash_one(()));
         Self {
-            client: Client::builder(TokioExecutor::new())
-                .pool_timer(TokioTimer::new())
-                .build(connector),
+            pool: Pool::new(),
             authority,
             timeout,
             via: via.try_into().expect("it is ASCII"),
@@ -84,7 +73,7 @@ impl Origin {
     /// Sends a client's request on, and waits for the head of the response.
     pub async fn send(&self, request: Request) -> Result<Reply, Failure> {
         let progress = Arc::new(Notify::new());
-        let mut pending = self.client.request(self.rewrite(request, &progress)?);
+        let mut pending = pin!(self.pool.send(self.rewrite(request, &progress)?));
         // The origin is not silent while it takes an upload, so each chunk restarts the clock.
         let response = loop {
             tokio::select! {
@@ -95,14 +84,13 @@ impl Origin {
             }
         };
 
-        let (mut head, body) = response.into_parts();
+        let (head, body) = response.into_parts();
         if list(&head.headers, "transfer-encoding").any(|coding| coding != "chunked") {
             let cause = "the origin used a transfer coding other than chunked";
             return Err(Failure::new(StatusCode::BAD_GATEWAY, cause));
         }
         let is_chunked = head.headers.contains_key(header::TRANSFER_ENCODING);
         let length = body.size_hint().exact();
-        remove_hop_by_hop(&mut head.headers);
         Ok(Reply {
             status: head.status,
             headers: head.headers,
@@ -160,27 +148,8 @@ pub fn target(uri: &Uri) -> String {
     }
 }
 
-/// The items of a comma-separated header, from all of its lines, in lower case.
-pub fn list(headers: &HeaderMap, name: &'static str) -> impl Iterator<Item = String> {
-    let lines = headers.get_all(name).iter();
-    lines
-        .flat_map(|line| line.as_bytes().split(|&byte| byte == b','))
-        .map(|item| String::from_utf8_lossy(item.trim_ascii()).to_ascii_lowercase())
-}
-
-fn remove_hop_by_hop(headers: &mut HeaderMap) {
-    // Where both are present, the chunks gave the length and this header is false.
-    if headers.contains_key(header::TRANSFER_ENCODING) {
-        headers.remove(header::CONTENT_LENGTH);
-    }
-    let named: Vec<_> = list(headers, "connection").collect();
-    for name in named.iter().map(String::as_str).chain(HOP_BY_HOP) {
-        headers.remove(name);
-    }
-}
-
 /// Ends the body with an error if it is cut short or any chunk is late.
-fn with_timeout(body: Body, limit: Duration) -> BoxStream<'static, Result<Bytes, Failure>> {
+fn with_timeout(body: Body, limit: Duration) -> Chunks {
     let chunks = stream::try_unfold(body.into_data_stream(), move |mut chunks| async move {
         let next = timeout(limit, chunks.next()).await;
         let chunk = next.map_err(|_| Failure::timed_out())?.transpose();
@@ -190,7 +159,8 @@ fn with_timeout(body: Body, limit: Duration) -> BoxStream<'static, Result<Bytes,
 }
 
 impl IntoResponse for Reply {
-    fn into_response(self) -> Response {
+    fn into_response(mut self) -> Response {
+        remove_hop_by_hop(&mut self.headers);
         (self.status, self.headers, Body::from_stream(self.body)).into_response()
     }
 }

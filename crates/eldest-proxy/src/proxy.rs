@@ -1,18 +1,25 @@
 //! A request's way through the cache.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, SystemTime};
 
-use axum::body::{Body, Bytes};
+use axum::body::Body;
 use axum::extract::{Request, State};
 use axum::http::{HeaderValue, Method, StatusCode};
 use axum::response::{IntoResponse, Response};
-use futures_util::{StreamExt, stream};
+use futures_util::future::{self, Either};
+use tokio::sync::{oneshot, watch};
+use tokio::task::JoinSet;
 
 use crate::metrics::{Metrics, Outcome};
-use crate::origin::{Failure, Origin, Reply, target};
+use crate::origin::{Failure, Origin, target};
 use crate::store::Store;
-use crate::{entry, sharing};
+use crate::{body, entry, sharing};
+
+mod load;
+mod write;
+
+use load::NoEntry;
 
 /// What all requests share.
 pub struct Proxy {
@@ -21,23 +28,26 @@ pub struct Proxy {
     pub metrics: Metrics,
     pub time_to_live: Duration,
     pub max_body: u64,
-}
-
-/// Why a load left nothing to cache. Every request that waited for it is told.
-enum NoEntry {
-    /// The response is only for the request that fetched it.
-    Unshareable,
-    Failed(Failure),
-}
-
-/// What a loader leaves for its own request, which the waiters must not see.
-enum Fetched {
-    Nothing,
-    Entry,
-    Unshareable(Response),
+    /// Has a receiver for each write that still owes a purge, so that a shutdown can wait for it.
+    pub writes: watch::Sender<()>,
 }
 
 type Answer = Result<(Outcome, Response), Failure>;
+
+/// Where a lookup sends its own request's answer, which the waiters must not see.
+struct Client(Option<oneshot::Sender<Answer>>);
+
+impl Client {
+    fn answer(&mut self, answer: Answer) {
+        if let Some(sender) = self.0.take() {
+            let _ = sender.send(answer);
+        }
+    }
+
+    fn is_answered(&self) -> bool {
+        self.0.is_none()
+    }
+}
 
 /// Answers any request outside the reserved prefix.
 pub async fn handle(State(proxy): State<Arc<Proxy>>, request: Request) -> Response {
@@ -48,11 +58,9 @@ pub async fn handle(State(proxy): State<Arc<Proxy>>, request: Request) -> Respon
         let cause = "the origin leads back to this proxy";
         Err(Failure::new(StatusCode::LOOP_DETECTED, cause))
     } else if !request.method().is_safe() {
-        // In a task of its own, since hyper drops this future if the client hangs up.
-        let task = tokio::spawn(Arc::clone(&proxy).write_through(request));
-        task.await.expect("the task is never aborted")
+        Arc::clone(&proxy).write_through(request).await
     } else if sharing::may_use_cache(&request) {
-        proxy.through_cache(request).await
+        Arc::clone(&proxy).through_cache(request).await
     } else {
         proxy.bypass(request).await
     };
@@ -74,84 +82,58 @@ impl Proxy {
         ["http://", self.origin.authority(), target].concat()
     }
 
-    async fn through_cache(&self, request: Request) -> Answer {
+    async fn through_cache(self: Arc<Self>, request: Request) -> Answer {
+        let (sender, answer) = oneshot::channel();
+        let lookup = Box::pin(self.look_up(request, Client(Some(sender))));
+        match future::select(lookup, answer).await {
+            Either::Left(((), answer)) => answer.await.expect("a lookup answers"),
+            // The body is slow, and streams to this client while it loads. The load goes on in a
+            // task, so that the client's pace holds up no waiter, and ends if the client hangs up.
+            Either::Right((answer, lookup)) => {
+                let (outcome, response) = answer.expect("a lookup answers")?;
+                let task = JoinSet::from_iter([lookup]);
+                let stored = async { drop(task.join_all().await) };
+                Ok((outcome, body::before_end(response, stored)))
+            }
+        }
+    }
+
+    async fn look_up(self: Arc<Self>, request: Request, mut client: Client) {
         let key = self.key(&target(request.uri()));
         let (head, _no_body) = request.into_parts();
-        let mut fetched = Fetched::Nothing;
+        let mut outcome = Outcome::Hit;
 
         // Of all the requests that miss one key, only one has this future polled. If its client
         // hangs up, the future is dropped and the cache polls a waiter's instead.
         let load = async {
+            outcome = Outcome::Miss;
             let request = sharing::for_everyone(head.clone());
-            let entry = self.load(request, &mut fetched).await?;
-            fetched = Fetched::Entry;
-            Ok::<_, NoEntry>(entry)
+            self.load(request, &mut client).await
         };
         let lookup = self.store.get_or_load(&key, load);
         let result = self.metrics.count_if_waiting(lookup).await;
+        if client.is_answered() {
+            return;
+        }
 
-        let outcome = match fetched {
-            Fetched::Nothing => Outcome::Hit,
-            Fetched::Entry => Outcome::Miss,
-            Fetched::Unshareable(response) => return Ok((Outcome::Bypass, response)),
-        };
         match result {
             Ok(entry) => match entry::response(&entry, SystemTime::now()) {
-                Some(response) => return Ok((outcome, response)),
+                Some(response) => return client.answer(Ok((outcome, response))),
                 // Damaged on disk, or written by a later release.
                 None => self.forget(&key).await,
             },
             Err(why) => match &*why {
-                NoEntry::Failed(failure) => return Err(failure.clone()),
+                NoEntry::Failed(failure) => return client.answer(Err(failure.clone())),
                 NoEntry::Unshareable => {}
             },
         }
         // Not through the cache again, where the waiters would go to the origin one at a time.
-        self.bypass(Request::from_parts(head, Body::empty())).await
-    }
-
-    /// Fetches a response and makes an entry of it, or else leaves it in `fetched`.
-    async fn load(&self, request: Request, fetched: &mut Fetched) -> Result<Bytes, NoEntry> {
-        let mut reply = self.origin.send(request).await.map_err(NoEntry::Failed)?;
-        let freshness = sharing::freshness(&reply, self.time_to_live, SystemTime::now());
-        if let Some(freshness) = freshness
-            && let Some(body) = self.buffer(&mut reply).await.map_err(NoEntry::Failed)?
-        {
-            return Ok(entry::encode(freshness, &reply.headers, &body));
-        }
-        *fetched = Fetched::Unshareable(reply.into_response());
-        Err(NoEntry::Unshareable)
-    }
-
-    /// Reads the whole body. If it proves too large or too slow, puts back what was read.
-    async fn buffer(&self, reply: &mut Reply) -> Result<Option<Vec<u8>>, Failure> {
-        if reply.length.is_some_and(|length| length > self.max_body) {
-            return Ok(None);
-        }
-        let started = Instant::now();
-        let mut body = Vec::new();
-        while let Some(chunk) = reply.body.next().await {
-            body.extend_from_slice(&chunk?);
-            if body.len() as u64 > self.max_body || started.elapsed() > self.origin.timeout() {
-                let rest = std::mem::replace(&mut reply.body, stream::empty().boxed());
-                reply.body = stream::iter([Ok(body.into())]).chain(rest).boxed();
-                return Ok(None);
-            }
-        }
-        Ok(Some(body))
+        client.answer(self.bypass(Request::from_parts(head, Body::empty())).await);
     }
 
     async fn bypass(&self, request: Request) -> Answer {
         let reply = self.origin.send(request).await?;
         Ok((Outcome::Bypass, reply.into_response()))
-    }
-
-    /// Purges even after a failure, since the origin may have acted before it failed.
-    async fn write_through(self: Arc<Self>, request: Request) -> Answer {
-        let key = self.key(&target(request.uri()));
-        let answer = self.bypass(request).await;
-        self.forget(&key).await;
-        answer
     }
 
     /// A purge on the side, whose failure is not the client's concern.

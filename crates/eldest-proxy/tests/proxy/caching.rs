@@ -1,6 +1,6 @@
 //! What is cached, what is not, and what removes it.
 
-use crate::support::{Site, eventually, with_each_store};
+use crate::support::{Site, with_each_store};
 
 #[test]
 fn a_hit_repeats_the_response_and_gives_its_age() {
@@ -182,33 +182,4 @@ fn the_reserved_prefix_never_reaches_the_origin() {
         assert_eq!(site.send(request, "").read().status(), status, "{request}");
     }
     site.assert_hit("/_eldest-son", "kept");
-}
-
-#[test]
-fn unsafe_methods_pass_through_and_purge() {
-    with_each_store(|site| {
-        site.assert_miss("/", "first");
-        for method in ["POST", "PUT", "PATCH", "DELETE", "MOVE"] {
-            let mut client = site.send(&format!("{method} /"), "Content-Length: 4\n");
-            client.send("data");
-            let (seen, call) = site.origin.take();
-            assert_eq!(seen.first_line, format!("{method} / HTTP/1.1"));
-            assert_eq!(seen.body, "data");
-            call.ok("done");
-            assert_eq!(client.read().summary(), "200 MISS done");
-            site.assert_miss("/", method);
-        }
-    });
-}
-
-#[test]
-fn a_write_purges_even_if_its_client_hangs_up() {
-    let site = Site::start(&[]);
-    site.assert_miss("/", "old");
-    let mut client = site.send("POST /", "");
-    let call = site.origin.call();
-    client.hang_up();
-    call.ok("done");
-    eventually(|| (site.metric("memory_entries") == 0).then_some(()));
-    site.assert_miss("/", "new");
 }

@@ -92,7 +92,6 @@ fn transfers_that_keep_moving_outlast_the_timeout() {
         upload.send_chunk("x");
         thread::sleep(Duration::from_millis(100));
     }
-    // It has given up buffering, so the head comes before the end.
     let head = download.head();
     call.send_chunk("");
     upload.send_chunk("");
@@ -100,6 +99,7 @@ fn transfers_that_keep_moving_outlast_the_timeout() {
     call.ok(&seen.body);
     assert_eq!(upload.read().body, "x".repeat(25));
     assert_eq!(download.body(&head).unwrap(), "x".repeat(25));
+    assert_eq!(site.metric("memory_entries"), 0, "it took too long to keep");
 }
 
 #[test]

@@ -48,7 +48,7 @@ fn the_demo_suggests_a_page_that_is_then_cached() {
 mod signals {
     use std::process::{Command, ExitStatus};
 
-    use crate::support::{Site, eventually};
+    use crate::support::{Site, disk_args, eventually};
 
     fn signal(site: &Site, name: &str) {
         let script = format!("kill -{name} {}", site.child.id());
@@ -74,6 +74,23 @@ mod signals {
             assert_eq!(client.read().summary(), "200 MISS last");
             assert_eq!(exit_status(&mut site).code(), Some(0));
         }
+    }
+
+    #[test]
+    fn a_shutdown_waits_for_the_purge_of_an_abandoned_write() {
+        let directory = tempfile::tempdir().unwrap();
+        let mut site = Site::start(&disk_args(&directory));
+        site.assert_miss("/", "old");
+        let mut client = site.send("POST /", "");
+        let call = site.origin.call();
+        client.hang_up();
+        signal(&site, "TERM");
+        assert!(site.proxy.printed_line().starts_with("Stopping"));
+        // Time for a proxy that does not wait to be gone.
+        std::thread::sleep(std::time::Duration::from_millis(200));
+        call.ok("done");
+        assert_eq!(exit_status(&mut site).code(), Some(0));
+        Site::before(site.origin, &disk_args(&directory)).assert_miss("/", "new");
     }
 
     #[test]

@@ -79,19 +79,33 @@ impl Wire {
         }
         let mut body = String::new();
         loop {
-            let length = usize::from_str_radix(&self.line()?, 16).unwrap();
-            body += &self.exactly(length)?;
-            self.line()?;
-            if length == 0 {
-                return Some(body);
+            match &*self.chunk()? {
+                "" => return Some(body),
+                chunk => body += chunk,
             }
         }
+    }
+
+    /// The next chunk of a chunked body.
+    pub fn chunk(&mut self) -> Option<String> {
+        let length = usize::from_str_radix(&self.line()?, 16).unwrap();
+        let chunk = self.exactly(length)?;
+        self.line().map(|_| chunk)
     }
 
     pub fn read(&mut self) -> Message {
         let mut message = self.head();
         message.body = self.body(&message).expect("a whole body");
         message
+    }
+
+    /// Whether bytes have arrived. It leaves them unread.
+    pub fn has_input(&self) -> bool {
+        let stream = self.0.get_ref();
+        stream.set_nonblocking(true).unwrap();
+        let has_input = stream.peek(&mut [0]).is_ok();
+        stream.set_nonblocking(false).unwrap();
+        has_input
     }
 
     /// Waits for the other end to hang up.
@@ -111,7 +125,7 @@ impl Wire {
         (length > 0).then(|| line.trim_end().to_owned())
     }
 
-    fn exactly(&mut self, length: usize) -> Option<String> {
+    pub fn exactly(&mut self, length: usize) -> Option<String> {
         let mut text = String::new();
         let mut part = self.0.by_ref().take(length as u64);
         (part.read_to_string(&mut text).expect("no stall") == length).then_some(text)
