@@ -2,12 +2,13 @@
 
 use std::fmt;
 use std::hash::{BuildHasher, Hash};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use crate::cache::{Hooks, Refresher};
-use crate::coordinator::MIN_SLACK_LEN;
+use crate::cache::{Hooks, Refresher, Retry};
+use crate::coordinator::{Limits, MIN_SLACK_LEN};
+use crate::order::Scheme;
 use crate::store::Settings;
-use crate::time::{Lifetime, NEVER, SystemClock, nanos};
+use crate::time::{Lifetime, NEVER, nanos};
 use crate::{Clock, LruCache, RandomState, Recency, Refresh, Removal};
 
 const MAX_SHARDS: usize = 1024;
@@ -19,22 +20,32 @@ const MAX_UNSHARDED_LEN: u64 = 250_000;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum ConfigError {
-    /// `max_size` was 0.
+    /// `max_size` was 0, without [`Builder::allow_zero`].
     ZeroMaxSize,
     /// The shard count, given here, was 0 or more than 1,024.
     ShardCount(usize),
     /// [`Builder::refresher`] was set without [`Builder::refresh_after`], so it would never run.
     RefresherWithoutInterval,
+    /// [`Builder::max_entries`] was 0, without [`Builder::allow_zero`].
+    ZeroMaxEntries,
+    /// [`Builder::refresh_retry_after`] was set without [`Builder::refresh_after`].
+    RetryWithoutInterval,
 }
 
 impl fmt::Display for ConfigError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::ZeroMaxSize => f.write_str("max_size must be greater than 0"),
+            Self::ZeroMaxSize => {
+                f.write_str("max_size must be greater than 0, unless allow_zero is set")
+            }
             Self::ShardCount(count) => {
                 write!(f, "shards must be from 1 to {MAX_SHARDS}, not {count}")
             }
             Self::RefresherWithoutInterval => f.write_str("a refresher needs refresh_after"),
+            Self::ZeroMaxEntries => {
+                f.write_str("max_entries must be greater than 0, unless allow_zero is set")
+            }
+            Self::RetryWithoutInterval => f.write_str("refresh_retry_after needs refresh_after"),
         }
     }
 }
@@ -44,12 +55,14 @@ impl std::error::Error for ConfigError {}
 /// Settings for an [`LruCache`]. Start with [`LruCache::builder`].
 ///
 /// Every callback runs on the thread of the call that caused it, and may call the cache, except that
-/// `size_of` and `time_to_live_of` run locked for what `atomically` and `compute` put. Those that
-/// are handed the cache should use that handle: one that captured a clone would keep it alive for
-/// ever.
+/// `size_of` and `time_to_live_of` run locked for what `atomically`, `compute` and `update` write.
+/// Those that are handed the cache should use that handle: one that captured a clone would keep it
+/// alive for ever.
 #[must_use = "a builder does nothing until `build` is called"]
 pub struct Builder<K, V, S = RandomState> {
     max_size: u64,
+    max_entries: Option<u64>,
+    allow_zero: bool,
     hasher: S,
     shards: Option<usize>,
     recency: Recency,
@@ -66,6 +79,8 @@ where
     pub(crate) fn new(max_size: u64, hasher: S) -> Self {
         Self {
             max_size,
+            max_entries: None,
+            allow_zero: false,
             hasher,
             shards: None,
             recency: Recency::default(),
@@ -76,8 +91,9 @@ where
                 entry_removed: None,
                 time_to_live_of: None,
                 refresher: None,
+                refresh_retry: None,
                 lifetime: Lifetime::FOREVER,
-                clock: Box::new(SystemClock(Instant::now())),
+                clock: None,
             },
         }
     }
@@ -88,6 +104,23 @@ where
     /// cannot corrupt the total.
     pub fn size_of(mut self, size_of: impl Fn(&K, &V) -> u64 + Send + Sync + 'static) -> Self {
         self.hooks.size_of = Some(Box::new(size_of));
+        self
+    }
+
+    /// Also limits the number of entries, with the same promises as for `max_size`.
+    ///
+    /// Set it if sizes can be 0 or tiny, since each entry costs some 50 bytes whatever its size.
+    pub fn max_entries(mut self, max_entries: u64) -> Self {
+        self.max_entries = Some(max_entries);
+        self
+    }
+
+    /// Accepts a limit of 0, here and in [`resize`](LruCache::resize), to mean that the cache is off.
+    ///
+    /// It then keeps nothing, not even an entry of size 0, and reports each value as
+    /// [`Cause::Evicted`](crate::Cause::Evicted). Concurrent loads are still shared.
+    pub fn allow_zero(mut self) -> Self {
+        self.allow_zero = true;
         self
     }
 
@@ -107,6 +140,11 @@ where
 
     /// Hears exactly once of each value that leaves the cache or loses a race to enter it, with no
     /// lock held. It hears nothing of the entries that remain when the last handle is dropped.
+    ///
+    /// It may do anything with the cache. What its calls remove is reported inside them, as in
+    /// Android, until listeners are nested 16 deep; from there on a report waits until the listener
+    /// that caused it has returned. If a loader's call set it off, it never waits for a load, which
+    /// might be that loader's: its own load overtakes the other.
     pub fn entry_removed(
         mut self,
         listener: impl Fn(&LruCache<K, V, S>, Removal<'_, K, V>) + Send + Sync + 'static,
@@ -182,9 +220,20 @@ where
     ///
     /// The next [`get_with`](LruCache::get_with), in any of its forms, runs its loader and returns
     /// the new value. Meanwhile everyone else gets the old one without waiting. If the loader
-    /// returns an error, that caller gets the old value too, and the next caller tries again.
+    /// returns an error, that caller gets the old value too, and the next caller tries again,
+    /// or the first after [`refresh_retry_after`](Self::refresh_retry_after).
     pub fn refresh_after(mut self, age: Duration) -> Self {
         self.hooks.lifetime.refresh = nanos(age);
+        self
+    }
+
+    /// After a refresh fails, serves the old value for this long before trying again, so that an
+    /// origin which is down does not get every request. The value still expires on time.
+    pub fn refresh_retry_after(mut self, pause: Duration) -> Self {
+        self.hooks.refresh_retry = Some(Retry {
+            pause: nanos(pause),
+            same_key: K::eq,
+        });
         self
     }
 
@@ -203,7 +252,7 @@ where
 
     /// Replaces the system's monotonic clock, usually with a [`ManualClock`](crate::ManualClock).
     pub fn clock(mut self, clock: impl Clock) -> Self {
-        self.hooks.clock = Box::new(clock);
+        self.hooks.clock = Some(Box::new(clock));
         self
     }
 
@@ -227,13 +276,22 @@ where
     ///
     /// If a setting is out of range or lacks another that it needs.
     pub fn try_build(self) -> Result<LruCache<K, V, S>, ConfigError> {
-        if self.max_size == 0 {
+        if self.max_size == 0 && !self.allow_zero {
             return Err(ConfigError::ZeroMaxSize);
         }
-        let sized = self.hooks.size_of.is_some();
+        if self.max_entries == Some(0) && !self.allow_zero {
+            return Err(ConfigError::ZeroMaxEntries);
+        }
+        let limits = Limits {
+            max_size: self.max_size,
+            max_entries: self.max_entries,
+            sized: self.hooks.size_of.is_some(),
+            reject_oversized: self.reject_oversized,
+        };
         let shards = self.shards.unwrap_or_else(|| {
             let cores = std::thread::available_parallelism().map_or(1, usize::from);
-            default_shards(self.max_size, sized, self.recency, cores)
+            let most = self.max_size.min(self.max_entries.unwrap_or(u64::MAX));
+            default_shards(most, limits.sized, self.recency, cores)
         });
         if !(1..=MAX_SHARDS).contains(&shards) {
             return Err(ConfigError::ShardCount(shards));
@@ -241,15 +299,21 @@ where
         if self.hooks.refresher.is_some() && self.hooks.lifetime.refresh == NEVER {
             return Err(ConfigError::RefresherWithoutInterval);
         }
+        if self.hooks.refresh_retry.is_some() && self.hooks.lifetime.refresh == NEVER {
+            return Err(ConfigError::RetryWithoutInterval);
+        }
         let settings = Settings {
-            max_size: self.max_size,
+            limits,
             shards: shards.next_power_of_two(),
-            recency: self.recency,
-            sized,
-            reject_oversized: self.reject_oversized,
+            scheme: Scheme::Lru(self.recency),
             time_to_idle: self.hooks.lifetime.idle,
         };
-        Ok(LruCache::assemble(&settings, self.hasher, self.hooks))
+        Ok(LruCache::assemble(
+            &settings,
+            self.allow_zero,
+            self.hasher,
+            self.hooks,
+        ))
     }
 }
 

@@ -1,12 +1,17 @@
 //! The public handle. Its calls, in the modules below, are the only code that runs callbacks.
 
 mod atomic;
-mod bulk;
-mod claim;
+mod deferred;
+mod eldest;
+mod expire;
+mod in_place;
 mod inspect;
-mod load;
+mod iter;
+mod loading;
+mod notify;
+mod pin;
 mod read;
-mod refresh;
+mod retain;
 #[cfg(feature = "serde")]
 mod saved;
 mod sweep;
@@ -19,16 +24,16 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub use atomic::{Entries, Op};
-pub use refresh::Refresh;
-pub(crate) use refresh::Refresher;
+pub use iter::Iter;
+pub use loading::{Found, Lookup, Refresh, Source};
+pub(crate) use loading::{Refresher, Retry};
+pub use pin::Pinned;
 #[cfg(feature = "serde")]
 pub use saved::Saved;
 
-use crate::panics::Panics;
-use crate::removal::Notice;
-use crate::store::{Expiry, Place, Settings, Store};
+use crate::store::{Place, Settings, Store};
 use crate::sync::{AtomicBool, AtomicU64, Ordering::Relaxed};
-use crate::time::{Lifetime, NEVER, Nanos, UNREAD, nanos};
+use crate::time::{Glance, Lifetime, NEVER, Nanos, UNREAD, nanos, system_glance, system_now};
 use crate::{Builder, Clock, RandomState, Removal};
 
 type OfEntry<K, V, R> = Box<dyn Fn(&K, &V) -> R + Send + Sync>;
@@ -42,8 +47,10 @@ pub(crate) struct Hooks<K, V, S> {
     pub(crate) entry_removed: Option<Listener<K, V, S>>,
     pub(crate) time_to_live_of: Option<OfEntry<K, V, Option<Duration>>>,
     pub(crate) refresher: Option<Refresher<K, V, S>>,
+    pub(crate) refresh_retry: Option<Retry<K>>,
     pub(crate) lifetime: Lifetime,
-    pub(crate) clock: Box<dyn Clock>,
+    /// `None` for the system's.
+    pub(crate) clock: Option<Box<dyn Clock>>,
 }
 
 struct Shared<K, V, S> {
@@ -59,7 +66,9 @@ struct Shared<K, V, S> {
     resized_by: AtomicU64,
     /// Here rather than in a shard, so that a waiter need not lock one when it wakes.
     shared_loads: crossbeam_utils::CachePadded<AtomicU64>,
-    deferred: claim::Deferred,
+    allow_zero: bool,
+    deferred: deferred::Deferred,
+    backlog: notify::Backlog<K, V>,
 }
 
 /// A least-recently-used cache for many threads, with one limit on the total size of its entries.
@@ -115,17 +124,19 @@ where
         Builder::new(max_size, hasher)
     }
 
-    #[inline(always)]
+    #[inline]
     fn place_of<Q: Hash + ?Sized>(&self, key: &Q) -> Place {
         self.store().place(self.shared.hasher.hash_one(key))
     }
 }
 
-/// The steps of expiry that an ordinary call takes. More than one, so that they outrun the puts.
-const CLEAN_UP_STEPS: usize = 4;
-
 impl<K, V, S> LruCache<K, V, S> {
-    pub(crate) fn assemble(settings: &Settings, hasher: S, hooks: Hooks<K, V, S>) -> Self {
+    pub(crate) fn assemble(
+        settings: &Settings,
+        allow_zero: bool,
+        hasher: S,
+        hooks: Hooks<K, V, S>,
+    ) -> Self {
         let has_lifetimes = hooks.lifetime != Lifetime::FOREVER || hooks.time_to_live_of.is_some();
         let shared = Arc::new(Shared {
             store: Store::new(settings),
@@ -135,22 +146,24 @@ impl<K, V, S> LruCache<K, V, S> {
             timed: AtomicBool::new(has_lifetimes),
             resized_by: AtomicU64::new(0),
             shared_loads: AtomicU64::new(0).into(),
-            deferred: claim::Deferred::new(),
+            allow_zero,
+            deferred: deferred::Deferred::new(),
+            backlog: notify::Backlog::new(),
         });
         Self { shared }
     }
 
-    #[inline(always)]
+    #[inline]
     fn store(&self) -> &Store<K, V> {
         &self.shared.store
     }
 
-    #[inline(always)]
+    #[inline]
     fn hooks(&self) -> &Hooks<K, V, S> {
         &self.shared.hooks
     }
 
-    #[inline(always)]
+    #[inline]
     fn is_timed(&self) -> bool {
         self.shared.timed.load(Relaxed)
     }
@@ -162,65 +175,25 @@ impl<K, V, S> LruCache<K, V, S> {
     }
 
     /// Reads the clock if any entry may have a lifetime. This is user code.
-    #[inline(always)]
+    #[inline]
     fn now(&self) -> Nanos {
-        if self.is_timed() {
-            nanos(self.hooks().clock.now()).min(NEVER - 1)
+        if !self.is_timed() {
+            return UNREAD;
+        }
+        match &self.hooks().clock {
+            Some(clock) => nanos(clock.now()).min(NEVER - 1),
+            None => system_now(),
+        }
+    }
+
+    /// The same for a lookup, which needs the exact time only to restart a time to idle.
+    #[inline]
+    fn glance(&self) -> Glance {
+        let hooks = self.hooks();
+        if self.is_timed() && hooks.clock.is_none() && hooks.lifetime.idle == NEVER {
+            system_glance()
         } else {
-            UNREAD
+            Glance::exact(self.now())
         }
-    }
-
-    /// Tells the listener of a removal, and hands back the key and the old value.
-    #[inline(always)]
-    fn report(&self, notice: Notice<K, V>, panics: &mut Panics) -> (K, V) {
-        self.tell_listener(&notice, panics);
-        panics.discard(notice.new);
-        (notice.key, notice.old)
-    }
-
-    #[inline(always)]
-    fn tell_listener(&self, notice: &Notice<K, V>, panics: &mut Panics) {
-        if let Some(listener) = &self.hooks().entry_removed {
-            let removal = Removal {
-                key: &notice.key,
-                old_value: &notice.old,
-                new_value: notice.new.as_ref(),
-                cause: notice.cause,
-            };
-            panics.attempt(|| listener(self, removal));
-        }
-    }
-
-    /// Tells the listener of a removal, and drops the entry.
-    #[inline(always)]
-    fn dispose(&self, notice: Notice<K, V>, panics: &mut Panics) {
-        let (key, value) = self.report(notice, panics);
-        panics.discard(key);
-        panics.discard(value);
-    }
-
-    /// An ordinary call's share of removing expired entries.
-    #[inline(always)]
-    fn clean_up(&self, now: Nanos, panics: &mut Panics) {
-        if self.store().coordinator.deadlines.least() <= now {
-            self.expire(now, CLEAN_UP_STEPS, panics);
-        }
-    }
-
-    /// Takes up to `steps` steps of expiry, and returns how many entries they removed.
-    fn expire(&self, now: Nanos, steps: usize, panics: &mut Panics) -> usize {
-        let mut removed = 0;
-        for _ in 0..steps {
-            match self.store().expire(now) {
-                Expiry::Expired(notice) => {
-                    removed += 1;
-                    self.dispose(notice, panics);
-                }
-                Expiry::Corrected => {}
-                Expiry::NoneDue => break,
-            }
-        }
-        removed
     }
 }

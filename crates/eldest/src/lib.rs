@@ -5,8 +5,8 @@ mod builder;
 mod cache;
 mod context;
 mod coordinator;
-mod flight;
 mod hasher;
+mod order;
 mod panics;
 mod removal;
 mod shard;
@@ -20,7 +20,7 @@ mod time;
 pub use builder::{Builder, ConfigError};
 #[cfg(feature = "serde")]
 pub use cache::Saved;
-pub use cache::{Entries, LruCache, Op, Refresh};
+pub use cache::{Entries, Found, Iter, Lookup, LruCache, Op, Pinned, Refresh, Source};
 pub use coordinator::Recency;
 pub use equivalent::Equivalent;
 pub use hasher::{DefaultHasher, RandomState};

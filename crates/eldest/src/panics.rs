@@ -10,7 +10,7 @@ pub(crate) struct Panics(Option<Box<dyn Any + Send>>);
 
 impl Panics {
     /// Runs user code. `None` means that it panicked.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn attempt<R>(&mut self, user_code: impl FnOnce() -> R) -> Option<R> {
         match catch_unwind(AssertUnwindSafe(user_code)) {
             Ok(result) => Some(result),
@@ -21,8 +21,12 @@ impl Panics {
         }
     }
 
+    pub(crate) fn is_empty(&self) -> bool {
+        self.0.is_none()
+    }
+
     /// Drops one key or value. One at a time, because two panics in one drop would abort.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn discard<T>(&mut self, item: T) {
         if needs_drop::<T>() {
             self.attempt(|| drop(item));
@@ -30,7 +34,7 @@ impl Panics {
     }
 
     /// Ends the call with `result`, or with its first panic.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn finish<R>(mut self, result: R) -> R {
         match self.0.take() {
             None => result,
@@ -42,7 +46,7 @@ impl Panics {
     }
 
     /// The same, for a result that is missing only if an attempt panicked.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn finish_attempted<R>(self, result: Option<R>) -> R {
         self.finish(result)
             .expect("a result is missing only after a panic")

@@ -8,9 +8,10 @@ pub enum Cause {
     Evicted,
     /// Its time to live or time to idle ran out.
     Expired,
-    /// `remove`, `pop_eldest`, `retain` or `compute` took it.
+    /// `remove`, `pop_eldest`, `retain`, `retain_keys` or `compute` took it, or a loader that was to
+    /// replace it found that the key has no value any more.
     Removed,
-    /// A put or a refresh stored another value under its key.
+    /// A put, a refresh or a reload stored another value under its key.
     Replaced,
     /// It was created, loaded or offered to `put_if_absent`, but not stored: another call wrote or
     /// removed its key first, or user code panicked before it could be stored.
@@ -60,7 +61,7 @@ pub(crate) struct Notice<K, V> {
 }
 
 impl<K, V> Notice<K, V> {
-    #[inline(always)]
+    #[inline]
     pub(crate) fn new((key, old): (K, V), cause: Cause) -> Self {
         Self {
             key,
@@ -71,7 +72,7 @@ impl<K, V> Notice<K, V> {
         }
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn in_favour_of(mut self, new: Option<V>) -> Self {
         self.new = new;
         self

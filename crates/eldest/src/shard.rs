@@ -1,187 +1,155 @@
-//! One lock's worth of state: entries, their index and order, and counters.
+//! One lock's worth of entries, with their index, timers and counters. It does not order them.
 //!
-//! A slot is *free*, or *occupied* by an entry that is in the list and in the index. An occupied
-//! slot may also have timers; once they run out it is *expired*, and stays so until it is taken.
-//! Nothing here drops a key or value: they are handed back, to be dropped after the unlock.
+//! A slot is *free*, or *occupied* by an entry that is in the index. An occupied slot is *queued*
+//! by the order, or else *pinned*. Either may have timers; once they run out it is *expired*, and
+//! stays so until it is taken. Nothing here drops a key or value: they are handed back, to be
+//! dropped after the unlock.
 
 mod claims;
+mod counters;
 mod cpu;
+mod deadlines;
+mod entries;
 mod index;
-mod list;
+mod links;
+mod pins;
+mod queue;
+mod side_table;
 mod timers;
-
-use std::num::NonZeroU64;
 
 use equivalent::Equivalent;
 
 pub(crate) use claims::{Claim, ClaimId, Claims, Purpose};
+pub(crate) use counters::Event;
+use counters::{FREQUENT, RARE};
 use cpu::prefetch;
+use entries::Entries;
 use index::Index;
-use list::List;
-pub(crate) use list::Slot;
+use links::{Link, Links};
+pub(crate) use pins::{PinId, Pins};
+pub(crate) use queue::{Queue, Renumbering, Slot};
 pub(crate) use timers::Timers;
 
-/// When an entry was last linked, on the coordinator's clock. Stamps never decrease along a list.
-pub(crate) type Stamp = u64;
+use crate::time::{Lifetime, NEVER, Nanos};
 
-pub(crate) struct Entry<K, V> {
-    pub(crate) key: K,
-    pub(crate) value: V,
-    /// Never zero, so that a free slot needs no tag.
-    stamp: NonZeroU64,
-}
-
-impl<K, V> Entry<K, V> {
-    #[inline(always)]
-    pub(crate) fn stamp(&self) -> Stamp {
-        self.stamp.get()
-    }
-}
-
-#[inline(always)]
-fn nonzero(stamp: Stamp) -> NonZeroU64 {
-    NonZeroU64::new(stamp).unwrap_or(NonZeroU64::MIN)
-}
-
-/// Laid out by hand: the lock and all that ordinary calls write fill the first cache line, which
-/// ends inside `list`. The second holds only pointers, so every core keeps its copy of that.
+/// Laid out by hand. With the lock and the order before it, all that ordinary calls write fills the
+/// first cache line, which ends inside `links`. The second holds only pointers, so every core keeps
+/// its copy of that.
 #[repr(C)]
 pub(crate) struct Shard<K, V> {
-    pub(crate) hits: u64,
-    pub(crate) misses: u64,
-    pub(crate) puts: u64,
-    pub(crate) evictions: u64,
-    /// How many more calls may use slack.
-    pub(crate) grant: u16,
-    /// Links made under slack that the clock has not been advanced for yet.
-    pub(crate) unpaid_ticks: u16,
-    /// Whether the coordinator holds a bound on this shard's head. It does if there is a head.
-    pub(crate) listed: bool,
-    sized: bool,
-    list: List,
+    frequent: [u64; FREQUENT],
+    links: Links,
     index: Index,
-    entries: Box<[Option<Entry<K, V>>]>,
-    pub(crate) timers: Option<Box<Timers>>,
-    pub(crate) claims: Option<Box<Claims<K, V>>>,
-    /// Empty unless `sized`.
-    sizes: Box<[u64]>,
-    pub(crate) creates: u64,
-    pub(crate) expirations: u64,
+    entries: Entries<(K, V)>,
+    timers: Option<Box<Timers>>,
+    claims: Option<Box<Claims<K>>>,
+    /// `None` if every entry has size 1.
+    sizes: Option<Box<[u64]>>,
+    pins: Option<Box<Pins>>,
+    rare: [u64; RARE],
 }
 
 impl<K, V> Shard<K, V> {
-    pub(crate) fn new(sized: bool, grant: u16) -> Self {
+    pub(crate) fn new(sized: bool) -> Self {
         Self {
-            hits: 0,
-            misses: 0,
-            puts: 0,
-            evictions: 0,
-            grant,
-            unpaid_ticks: 0,
-            listed: false,
-            sized,
-            list: List::new(),
+            frequent: [0; FREQUENT],
+            links: Links::new(),
             index: Index::default(),
-            entries: Box::default(),
+            entries: Entries::new(),
             timers: None,
             claims: None,
-            sizes: Box::default(),
-            creates: 0,
-            expirations: 0,
+            sizes: sized.then(Box::default),
+            pins: None,
+            rare: [0; RARE],
         }
+    }
+
+    #[inline]
+    pub(crate) fn count(&mut self, event: Event) {
+        match (event as usize).checked_sub(FREQUENT) {
+            None => self.frequent[event as usize] += 1,
+            Some(rare) => self.rare[rare] += 1,
+        }
+    }
+
+    pub(crate) fn counted(&self, event: Event) -> u64 {
+        match (event as usize).checked_sub(FREQUENT) {
+            None => self.frequent[event as usize],
+            Some(rare) => self.rare[rare],
+        }
+    }
+
+    /// A number that changes whenever a value is stored or changed here.
+    pub(crate) fn version(&self) -> u64 {
+        use Event::{Create, Load, Put, Refresh, Update};
+        let writes = [Put, Create, Load, Refresh, Update];
+        writes.into_iter().map(|event| self.counted(event)).sum()
     }
 
     #[inline]
     pub(crate) fn len(&self) -> usize {
-        self.list.len()
+        self.links.len()
     }
 
     #[inline]
     pub(crate) fn capacity(&self) -> usize {
-        self.list.capacity()
+        self.links.nodes.len()
     }
 
     #[inline]
     pub(crate) fn is_full(&self) -> bool {
-        self.list.is_full()
+        self.links.is_full()
     }
 
     #[inline]
-    pub(crate) fn head(&self) -> Option<Slot> {
-        self.list.head()
+    pub(crate) fn key(&self, slot: Slot) -> &K {
+        &self.entries.get(slot).0
     }
 
     #[inline]
-    pub(crate) fn newer_than(&self, slot: Slot) -> Option<Slot> {
-        self.list.newer_than(slot)
+    pub(crate) fn value(&self, slot: Slot) -> &V {
+        &self.entries.get(slot).1
     }
 
-    /// The occupied slots, oldest first.
-    pub(crate) fn slots(&self) -> impl Iterator<Item = Slot> {
-        self.list.iter()
-    }
-
-    #[inline(always)]
-    pub(crate) fn entry(&self, slot: Slot) -> &Entry<K, V> {
-        self.entries[slot as usize].as_ref().expect(OCCUPIED)
-    }
-
-    #[inline(always)]
-    fn entry_mut(&mut self, slot: Slot) -> &mut Entry<K, V> {
-        self.entries[slot as usize].as_mut().expect(OCCUPIED)
+    #[inline]
+    pub(crate) fn value_mut(&mut self, slot: Slot) -> &mut V {
+        &mut self.entries.get_mut(slot).1
     }
 
     #[inline]
     pub(crate) fn hash(&self, slot: Slot) -> u32 {
-        self.list.hash(slot)
+        self.links.nodes[slot as usize].item
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn size(&self, slot: Slot) -> u64 {
-        if self.sized {
-            self.sizes[slot as usize]
-        } else {
-            1
+        self.sizes.as_ref().map_or(1, |sizes| sizes[slot as usize])
+    }
+
+    #[inline]
+    pub(crate) fn set_size(&mut self, slot: Slot, size: u64) {
+        if let Some(sizes) = &mut self.sizes {
+            sizes[slot as usize] = size;
         }
     }
 
-    #[inline(always)]
-    pub(crate) fn is_expired(&self, slot: Slot) -> bool {
-        matches!(&self.timers, Some(timers) if timers.is_expired(slot))
-    }
-
-    #[inline(always)]
-    pub(crate) fn is_due_for_refresh(&self, slot: Slot) -> bool {
-        matches!(&self.timers, Some(timers) if timers.is_due_for_refresh(slot))
-    }
-
-    pub(crate) fn is_being_loaded(&mut self, slot: Slot) -> bool
-    where
-        K: Eq,
-    {
-        let (Some(claims), Some(entry)) = (&mut self.claims, &self.entries[slot as usize]) else {
-            return false;
-        };
-        claims.load_of(self.list.hash(slot), &entry.key).is_some()
-    }
-
     /// The key's slot, even if it has expired.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn find<Q: Equivalent<K> + ?Sized>(&self, hash: u32, key: &Q) -> Option<Slot> {
         self.index.find(hash, |slot| {
             // A hit may relink the entry: let the two cache misses overlap.
-            self.list.prefetch(slot);
-            key.equivalent(&self.entry(slot).key)
+            prefetch(self.links.nodes.get(slot as usize));
+            key.equivalent(self.key(slot))
         })
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn find_live<Q: Equivalent<K> + ?Sized>(&self, hash: u32, key: &Q) -> Option<Slot> {
         self.find(hash, key).filter(|&slot| !self.is_expired(slot))
     }
 
     /// The key's slot, for a caller about to write or remove it, which detaches claims on the key.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn find_to_write<Q>(&mut self, hash: u32, key: &Q) -> Option<Slot>
     where
         Q: Equivalent<K> + ?Sized,
@@ -192,151 +160,272 @@ impl<K, V> Shard<K, V> {
         self.find(hash, key)
     }
 
-    /// Detaches claims on the key in `slot`.
-    pub(crate) fn detach_claims_on(&mut self, slot: Slot)
-    where
-        K: Eq,
-    {
-        if let (Some(claims), Some(entry)) = (&mut self.claims, &self.entries[slot as usize]) {
-            claims.detach(self.list.hash(slot), &entry.key);
-        }
+    /// The first entry with this hash whose key `matches` accepts.
+    pub(crate) fn find_by(&self, hash: u32, matches: impl Fn(&K) -> bool) -> Option<Slot> {
+        let is_match = |slot| self.hash(slot) == hash && matches(self.key(slot));
+        self.index.find(hash, is_match)
     }
 
-    pub(crate) fn claims(&mut self) -> &mut Claims<K, V> {
-        self.claims.get_or_insert_default()
+    /// Visits the next few entries by hash, from `from` up, and returns where to go on. Hashes
+    /// outlast any change to the shard, so a walk meets once each entry that stays.
+    pub(crate) fn walk(&self, from: u32, mut visit: impl FnMut(Slot)) -> Option<u32> {
+        let (slots, end) = self.index.stretch(from);
+        let is_within = |hash| hash >= from && end.is_none_or(|end| hash < end);
+        slots
+            .filter(|&slot| is_within(self.hash(slot)))
+            .for_each(&mut visit);
+        end
     }
 
-    pub(crate) fn find_by_hash(&self, hash: u32) -> Option<Slot> {
-        self.index.find(hash, |slot| self.hash(slot) == hash)
-    }
-
-    /// Adds the newest entry. The shard must not be full.
-    #[inline(always)]
-    pub(crate) fn push(
-        &mut self,
-        hash: u32,
-        (key, value): (K, V),
-        size: u64,
-        stamp: Stamp,
-    ) -> Slot {
-        let slot = self.list.push(hash);
+    /// Adds an entry, for the order to queue. The shard must not be full.
+    #[inline]
+    pub(crate) fn insert(&mut self, hash: u32, entry: (K, V), size: u64) -> Slot {
+        let slot = self.links.occupy(hash);
+        self.entries.put(slot, entry);
         self.index.insert(hash, slot);
-        let stamp = nonzero(stamp);
-        let free = self.entries[slot as usize].replace(Entry { key, value, stamp });
-        // It is `None`; this spares the hot path the code that would drop an entry.
-        std::mem::forget(free);
         self.set_size(slot, size);
         slot
     }
 
     /// Swaps an entry's value, and stops the old value's timers.
     #[inline]
-    pub(crate) fn replace(&mut self, slot: Slot, value: V, size: u64) -> V {
-        self.set_size(slot, size);
+    pub(crate) fn replace(&mut self, slot: Slot, value: V) -> V {
         self.cancel_timers(slot);
-        std::mem::replace(&mut self.entry_mut(slot).value, value)
+        std::mem::replace(self.value_mut(slot), value)
     }
 
-    #[inline(always)]
-    pub(crate) fn make_newest(&mut self, slot: Slot, stamp: Stamp) {
-        self.entry_mut(slot).stamp = nonzero(stamp);
-        self.list.make_newest(slot);
-    }
-
-    #[inline(always)]
+    /// Takes out an entry that is in no queue.
+    #[inline]
     pub(crate) fn take(&mut self, slot: Slot) -> (K, V) {
+        let entry = self.entries.take(slot);
         self.index.remove(self.hash(slot), slot);
-        self.list.remove(slot);
-        self.prefetch_next_eviction();
+        self.links.vacate(slot);
         self.cancel_timers(slot);
-        let entry = self.entries[slot as usize].take().expect(OCCUPIED);
-        (entry.key, entry.value)
+        entry
     }
 
-    /// The eldest entries are the ones least likely to be in the processor's cache, and reaching
-    /// each takes a chain of dependent loads. So every removal starts the next one's loads: the
-    /// head's index group and size, and the link and entry of the head after it.
-    #[inline(always)]
-    fn prefetch_next_eviction(&self) {
-        let Some(head) = self.head() else { return };
-        self.index.prefetch(self.hash(head));
-        prefetch(self.sizes.get(head as usize));
-        if let Some(next) = self.newer_than(head) {
-            // An item may run on into the cache line in which the following one starts.
-            for slot in [next, next + 1] {
-                self.list.prefetch(slot);
-                prefetch(self.entries.get(slot as usize));
-            }
+    /// Enlarges a full shard. Entries keep their slots.
+    pub(crate) fn grow(&mut self, capacity: usize) {
+        let capacity = capacity.min(links::MAX_CAPACITY);
+        assert!(capacity > self.len(), "a shard cannot hold 2^32 entries");
+        self.links.grow(capacity);
+        if let Some(sizes) = &mut self.sizes {
+            extend(sizes, capacity, || 0);
+        }
+        self.repack(capacity);
+    }
+
+    /// Moves the entries into `capacity` slots, which must be enough for them.
+    pub(crate) fn shrink(&mut self, capacity: usize) -> Renumbering {
+        let mut moves = Renumbering(vec![queue::NONE; self.capacity()]);
+        for (new, old) in (0..).zip(self.slots()) {
+            moves.0[old as usize] = new;
+        }
+        self.links.compact(&moves, capacity);
+        if let Some(sizes) = &mut self.sizes {
+            *sizes = moves.apply(sizes, capacity, 0);
+        }
+        if let Some(timers) = &mut self.timers {
+            timers.compact(&moves, capacity);
+        }
+        if let Some(pins) = &mut self.pins {
+            pins.renumber(&moves);
+        }
+        self.repack(capacity);
+        moves
+    }
+
+    /// Moves the entries to the first of `capacity` slots, where their links already are.
+    fn repack(&mut self, capacity: usize) {
+        self.index = Index::with_capacity(capacity);
+        self.entries.repack(capacity);
+        for slot in 0..self.len() as Slot {
+            self.index.insert(self.hash(slot), slot);
         }
     }
 
-    #[inline(always)]
-    fn set_size(&mut self, slot: Slot, size: u64) {
-        if self.sized {
-            self.sizes[slot as usize] = size;
+    /// The occupied slots, in no order that means anything.
+    pub(crate) fn slots(&self) -> impl Iterator<Item = Slot> {
+        (0..self.capacity() as Slot).filter(|&slot| self.mark(slot) != 0)
+    }
+
+    #[cfg(any(test, eldest_loom))]
+    pub(crate) fn validate(&self) {
+        self.links.validate();
+        self.index
+            .validate(self.slots().map(|slot| (self.hash(slot), slot)));
+        assert_eq!(self.slots().count(), self.len());
+        let mut pinned: Vec<_> = self.pinned_slots().collect();
+        pinned.sort_unstable();
+        assert!(self.slots().filter(|&slot| self.is_pinned(slot)).eq(pinned));
+        if let Some(timers) = &self.timers {
+            timers.validate(|slot| self.mark(slot) != 0);
+        }
+        let no_claims = self.claims.as_ref().is_none_or(|claims| claims.is_empty());
+        assert!(no_claims, "a claim outlived its load");
+    }
+}
+
+/// What an order works with.
+impl<K, V> Shard<K, V> {
+    /// The order's notes on an entry. Zero for a free slot.
+    #[inline]
+    pub(crate) fn mark(&self, slot: Slot) -> u64 {
+        self.entries.mark(slot)
+    }
+
+    /// `mark` must not be zero.
+    #[inline]
+    pub(crate) fn set_mark(&mut self, slot: Slot, mark: u64) {
+        self.entries.set_mark(slot, mark);
+    }
+
+    #[inline]
+    pub(crate) fn links(&self) -> &[Link] {
+        &self.links.nodes
+    }
+
+    #[inline]
+    pub(crate) fn links_mut(&mut self) -> &mut [Link] {
+        &mut self.links.nodes
+    }
+
+    /// Starts loading a slot's link and entry into the processor's cache.
+    #[inline]
+    pub(crate) fn prefetch_entry(&self, slot: Slot) {
+        // An item may run on into the cache line in which the following one starts.
+        for slot in [slot, slot + 1] {
+            prefetch(self.links.nodes.get(slot as usize));
+            self.entries.prefetch(slot);
         }
     }
 
-    #[inline(always)]
+    /// Starts loading the rest of what taking an entry will touch. It reads the entry's link.
+    #[inline]
+    pub(crate) fn prefetch_removal(&self, slot: Slot) {
+        self.index.prefetch(self.hash(slot));
+        if let Some(sizes) = &self.sizes {
+            prefetch(sizes.get(slot as usize));
+        }
+        if let Some(timers) = &self.timers {
+            timers.prefetch(slot);
+        }
+    }
+}
+
+/// Timers, claims and pins, which a shard gains when it first needs them.
+impl<K, V> Shard<K, V> {
+    #[inline]
+    pub(crate) fn timers(&self) -> Option<&Timers> {
+        self.timers.as_deref()
+    }
+
+    /// Moves the shard's time forward to `now`, and returns the shard's time.
+    #[inline]
+    pub(crate) fn advance_time(&mut self, now: Nanos) -> Nanos {
+        (self.timers.as_mut()).map_or(now, |timers| timers.advance(now))
+    }
+
+    #[inline]
+    pub(crate) fn is_expired(&self, slot: Slot) -> bool {
+        matches!(&self.timers, Some(timers) if timers.is_expired(slot))
+    }
+
+    #[inline]
+    pub(crate) fn is_due_for_refresh(&self, slot: Slot) -> bool {
+        matches!(&self.timers, Some(timers) if timers.is_due_for_refresh(slot))
+    }
+
+    /// When the entry expires or is due for a refresh, whichever comes first.
+    #[inline]
+    pub(crate) fn fresh_until(&self, slot: Slot) -> Nanos {
+        (self.timers()).map_or(NEVER, |timers| timers.fresh_until(slot))
+    }
+
+    /// Returns whether the shard must now publish its earliest deadline.
+    #[inline]
+    pub(crate) fn start_timers(&mut self, slot: Slot, lifetime: Lifetime, now: Nanos) -> bool {
+        let capacity = self.capacity();
+        let timers = (self.timers).get_or_insert_with(|| Box::new(Timers::new(now)));
+        timers.start(slot, lifetime, capacity)
+    }
+
+    #[inline]
+    pub(crate) fn restart_idle_timer(&mut self, slot: Slot, time_to_idle: Nanos) {
+        if let Some(timers) = &mut self.timers {
+            timers.restart_idle(slot, time_to_idle);
+        }
+    }
+
+    pub(crate) fn postpone_refresh(&mut self, slot: Slot, by: Nanos) {
+        if let Some(timers) = &mut self.timers {
+            timers.postpone_refresh(slot, by);
+        }
+    }
+
+    /// The earliest deadline, which the caller must give to the coordinator.
+    pub(crate) fn deadline_to_publish(&mut self) -> Nanos {
+        (self.timers.as_mut()).map_or(NEVER, |timers| timers.publish())
+    }
+
+    #[inline]
     fn cancel_timers(&mut self, slot: Slot) {
         if let Some(timers) = &mut self.timers {
             timers.cancel(slot);
         }
     }
 
-    /// Enlarges a full shard. Entries keep their slots.
-    pub(crate) fn grow(&mut self, capacity: usize) {
-        let capacity = capacity.min(list::MAX_CAPACITY);
-        assert!(capacity > self.len(), "a shard cannot hold 2^32 entries");
-        self.index = Index::with_capacity(capacity);
-        for slot in 0..self.len() as Slot {
-            self.index.insert(self.list.hash(slot), slot);
-        }
-        self.list.grow(capacity);
-        extend(&mut self.entries, capacity, || None);
-        if self.sized {
-            extend(&mut self.sizes, capacity, || 0);
-        }
+    #[inline]
+    pub(crate) fn claims(&mut self) -> &mut Claims<K> {
+        self.claims.get_or_insert_default()
     }
 
-    /// Moves the entries into `capacity` slots, which must be enough for them.
-    pub(crate) fn shrink(&mut self, capacity: usize) {
-        let list = std::mem::replace(&mut self.list, List::new());
-        let mut entries = std::mem::take(&mut self.entries);
-        let sizes = std::mem::take(&mut self.sizes);
-        self.index = Index::default();
-        if capacity > 0 {
-            self.grow(capacity);
-        }
-        for slot in list.iter() {
-            let Entry { key, value, stamp } = entries[slot as usize].take().expect(OCCUPIED);
-            let size = sizes.get(slot as usize).copied().unwrap_or(1);
-            self.push(list.hash(slot), (key, value), size, stamp.get());
-        }
-        if let Some(timers) = &mut self.timers {
-            **timers = timers.renumbered(list.iter(), capacity);
-        }
+    /// The hash and the key of each load that would still be stored.
+    pub(crate) fn loads(&self) -> impl Iterator<Item = (u32, &K)> {
+        self.claims.iter().flat_map(|claims| claims.loads())
+    }
+
+    pub(crate) fn is_being_loaded(&mut self, slot: Slot) -> bool
+    where
+        K: Eq,
+    {
+        let (hash, key) = (self.hash(slot), &self.entries.get(slot).0);
+        (self.claims.as_mut()).is_some_and(|claims| claims.load_of(hash, key).is_some())
+    }
+
+    /// Detaches claims on the key in `slot`.
+    pub(crate) fn detach_claims_on(&mut self, slot: Slot)
+    where
+        K: Eq,
+    {
+        let (hash, key) = (self.hash(slot), &self.entries.get(slot).0);
         if let Some(claims) = &mut self.claims {
-            claims.shrink();
+            claims.detach(hash, key);
         }
     }
 
-    #[cfg(any(test, eldest_loom))]
-    pub(crate) fn validate(&self) {
-        self.list.validate();
-        self.index
-            .validate(self.slots().map(|slot| (self.hash(slot), slot)));
-        assert_eq!(self.entries.iter().flatten().count(), self.len());
-        assert!(self.slots().map(|slot| self.entry(slot).stamp).is_sorted());
-        if let Some(timers) = &self.timers {
-            timers.validate(|slot| self.entries[slot as usize].is_some());
+    pub(crate) fn detach_all_loads(&mut self) {
+        if let Some(claims) = &mut self.claims {
+            claims.detach_all_loads();
         }
+    }
+
+    pub(crate) fn pins(&mut self) -> &mut Pins {
+        self.pins.get_or_insert_default()
+    }
+
+    #[inline]
+    pub(crate) fn is_pinned(&self, slot: Slot) -> bool {
+        !self.links.nodes[slot as usize].is_queued()
+    }
+
+    pub(crate) fn pinned_slots(&self) -> impl Iterator<Item = Slot> {
+        self.pins.iter().flat_map(|pins| pins.slots())
     }
 }
 
-const OCCUPIED: &str = "the list and the index name only occupied slots";
-
 /// Lengthens `array` to exactly `len`, with no spare capacity.
+#[cold]
 fn extend<T>(array: &mut Box<[T]>, len: usize, fill: impl FnMut() -> T) {
     let mut longer = std::mem::take(array).into_vec();
     longer.reserve_exact(len - longer.len());

@@ -27,7 +27,7 @@ pub struct Stats {
     /// Values that loaders returned after a miss, stored or not.
     pub loads: u64,
     /// Loads and refreshes that gave no value: an error, a panic, a dropped future or
-    /// [`Refresh`](crate::Refresh), or a key that a bulk loader left out.
+    /// [`Refresh`](crate::Refresh), or a key that an optional or bulk loader left out.
     pub load_failures: u64,
     /// Misses that were answered by another caller's load.
     pub shared_loads: u64,

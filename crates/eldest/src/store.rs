@@ -1,24 +1,30 @@
-//! The shards behind their locks, kept in step with the coordinator. It runs no callback.
+//! The shards behind their locks, kept in step with their orders and the coordinator. It runs no
+//! callback.
 //!
 //! Lock order: shards in ascending order, then any one of the coordinator's or `Sweeps`' locks
-//! (the size's inside the heads'). Only `lock_all` holds more than one shard.
+//! (the budget's inside the heads'). Only `lock_all` holds more than one shard.
 
 mod capacity;
 mod evict;
 mod locked;
+mod pinning;
 mod sweeps;
+mod writing;
 
 use crossbeam_utils::CachePadded;
+use equivalent::Equivalent;
 
-pub(crate) use evict::{Eviction, Expiry};
-pub(crate) use locked::{Incoming, Locked, Written};
+pub(crate) use evict::Expiry;
+pub(crate) use locked::Locked;
 pub(crate) use sweeps::{Kind, Sweep};
+pub(crate) use writing::{Incoming, Written};
 
 use crate::context::{self, Activity};
-use crate::coordinator::{Coordinator, GRANT, Recency, Slack};
-use crate::shard::Shard;
+use crate::coordinator::{Budget, Coordinator, Limits, Slack};
+use crate::order::{Order, Scheme};
+use crate::shard::{Shard, Slot};
 use crate::sync::{Mutex, MutexGuard, lock_noting_wait};
-use crate::time::Nanos;
+use crate::time::{Glance, Nanos, UNREAD, system_now};
 use sweeps::Sweeps;
 
 /// Where a key belongs.
@@ -30,57 +36,62 @@ pub(crate) struct Place {
 }
 
 pub(crate) struct Settings {
-    pub(crate) max_size: u64,
+    pub(crate) limits: Limits,
     /// A power of two.
     pub(crate) shards: usize,
-    pub(crate) recency: Recency,
-    pub(crate) sized: bool,
-    pub(crate) reject_oversized: bool,
+    pub(crate) scheme: Scheme,
     pub(crate) time_to_idle: Nanos,
 }
 
-type PaddedShard<K, V> = CachePadded<Mutex<Shard<K, V>>>;
+/// What one lock guards. The order comes first: see the layout of `Shard`.
+#[repr(C)]
+struct Ordered<K, V> {
+    order: Order,
+    shard: Shard<K, V>,
+}
+
+type PaddedShard<K, V> = CachePadded<Mutex<Ordered<K, V>>>;
 
 pub(crate) struct Store<K, V> {
     shards: Box<[PaddedShard<K, V>]>,
     pub(crate) coordinator: Coordinator,
     pub(crate) sweeps: Sweeps,
-    shard_bits: u32,
-    /// What each call takes from its shard's grant: nothing, under `Recency::Relaxed`.
-    grant_per_call: u16,
-    use_reorders: bool,
-    reject_oversized: bool,
+    scheme: Scheme,
     time_to_idle: Nanos,
 }
 
 impl<K, V> Store<K, V> {
     pub(crate) fn new(settings: &Settings) -> Self {
         let &Settings {
+            limits,
             shards,
-            recency,
-            sized,
-            ..
+            scheme,
+            time_to_idle,
         } = settings;
-        let relaxed = recency == Recency::Relaxed;
-        let new_shard = |_| Mutex::new(Shard::new(sized, relaxed.into())).into();
+        let new_shard = |_| {
+            let (order, shard) = (Order::new(scheme), Shard::new(limits.sized));
+            Mutex::new(Ordered { order, shard }).into()
+        };
         Self {
             shards: (0..shards).map(new_shard).collect(),
-            coordinator: Coordinator::new(settings.max_size, shards, recency, sized),
+            coordinator: Coordinator::new(limits, shards, scheme.has_slack()),
             sweeps: Sweeps::new(),
-            shard_bits: shards.ilog2(),
-            grant_per_call: (!relaxed).into(),
-            use_reorders: recency != Recency::Insertion,
-            reject_oversized: settings.reject_oversized,
-            time_to_idle: settings.time_to_idle,
+            scheme,
+            time_to_idle,
         }
     }
 
-    #[inline(always)]
+    #[inline]
+    pub(crate) fn budget(&self) -> &Budget {
+        &self.coordinator.budget
+    }
+
+    #[inline]
     pub(crate) fn shard_count(&self) -> usize {
         self.shards.len()
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn place(&self, hash: u64) -> Place {
         // A folded multiplication by 2^64 over the golden ratio. Both halves of the result are
         // well spread even if the user's hasher returns an integer key as it is.
@@ -92,35 +103,57 @@ impl<K, V> Store<K, V> {
         }
     }
 
-    #[inline(always)]
+    /// Tells this cache from others in a thread's `context`.
+    #[inline]
+    pub(crate) fn address(&self) -> usize {
+        std::ptr::from_ref(self).addr()
+    }
+
+    #[inline]
     pub(crate) fn refuse_reentry(&self) {
-        context::refuse_reentry(std::ptr::from_ref(self).addr());
+        context::refuse_reentry(self.address());
     }
 
     /// Runs a user's closure while the caller holds locks, refusing its calls to this cache.
     pub(crate) fn run_under_lock<R>(&self, closure: impl FnOnce() -> R) -> R {
-        Activity::Locking(std::ptr::from_ref(self).addr()).run(closure)
+        Activity::Locking(self.address()).run(closure)
     }
 
     pub(crate) fn is_running_under_lock(&self) -> bool {
-        Activity::Locking(std::ptr::from_ref(self).addr()).is_running()
+        Activity::Locking(self.address()).is_running()
     }
 
     /// Locks a shard for a call on one of its keys, with slack if threads have been contending.
     #[inline(always)]
     pub(crate) fn enter(&self, number: usize, now: Nanos) -> Locked<'_, K, V> {
         self.refuse_reentry();
-        let mut shard = lock_noting_wait(&self.shards[number], |shard| shard.grant = GRANT);
-        let mut slack = Slack::NONE;
-        if shard.grant > 0 {
-            shard.grant -= self.grant_per_call;
-            slack = self.coordinator.slack();
+        let mut guard = lock_noting_wait(&self.shards[number], |held| held.order.note_wait());
+        let slack = guard.order.begin_call(&self.coordinator);
+        self.locked(number, guard, slack, now)
+    }
+
+    /// Enters a key's shard and finds its slot, live or not. The shard's time is then exact enough
+    /// to judge that entry by.
+    #[inline(always)]
+    pub(crate) fn find<Q: Equivalent<K> + ?Sized>(
+        &self,
+        place: Place,
+        key: &Q,
+        glance: Glance,
+    ) -> (Locked<'_, K, V>, Option<Slot>) {
+        let mut shard = self.enter(place.shard, glance.now);
+        let found = shard.find(place.hash, key);
+        if glance.horizon > glance.now
+            && found.is_some_and(|slot| shard.fresh_until(slot) <= glance.horizon)
+        {
+            // Only the system's clock is ever rough, and that is not user code.
+            shard.now = shard.advance_time(system_now());
         }
-        self.locked(number, shard, slack, now)
+        (shard, found)
     }
 
     /// Locks a shard for any other work, which is exact.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn lock(&self, number: usize, now: Nanos) -> Locked<'_, K, V> {
         self.refuse_reentry();
         self.locked(number, self.shards[number].lock(), Slack::NONE, now)
@@ -135,43 +168,30 @@ impl<K, V> Store<K, V> {
         self.lock_each(now).collect()
     }
 
-    #[inline(always)]
+    #[inline]
     fn locked<'a>(
         &'a self,
         number: usize,
-        mut shard: MutexGuard<'a, Shard<K, V>>,
+        mut guard: MutexGuard<'a, Ordered<K, V>>,
         slack: Slack,
         now: Nanos,
     ) -> Locked<'a, K, V> {
-        let now = shard
-            .timers
-            .as_mut()
-            .map_or(now, |timers| timers.advance(now));
         Locked {
+            now: guard.shard.advance_time(now),
             store: self,
-            shard,
+            guard,
             number,
             slack,
-            now,
         }
     }
 
     pub(crate) fn detach_all_loads(&self) {
-        for mut shard in self.lock_each(crate::time::UNREAD) {
-            if let Some(claims) = &mut shard.claims {
-                claims.detach_all_loads();
-            }
-        }
+        (self.lock_each(UNREAD)).for_each(|mut shard| shard.detach_all_loads());
     }
 
     /// Gives back the memory of shards that have far more slots than entries.
     pub(crate) fn release_memory(&self) {
-        let share = self.share_of(self.coordinator.len());
-        for mut shard in self.lock_each(crate::time::UNREAD) {
-            if let Some(smaller) = capacity::shrunk(shard.capacity(), shard.len(), share) {
-                shard.shrink(smaller);
-            }
-        }
+        (self.lock_each(UNREAD)).for_each(|mut shard| shard.release_memory());
     }
 
     #[cfg(test)]
@@ -180,6 +200,6 @@ impl<K, V> Store<K, V> {
     }
 
     fn share_of(&self, len: u64) -> usize {
-        usize::try_from(len >> self.shard_bits).unwrap_or(usize::MAX)
+        usize::try_from(len >> self.coordinator.shard_bits).unwrap_or(usize::MAX)
     }
 }

@@ -1,7 +1,11 @@
 //! Clocks, and the units in which the engine keeps time.
 
+mod system;
+
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
+
+pub(crate) use system::{system_glance, system_now};
 
 use crate::sync::Mutex;
 
@@ -68,15 +72,6 @@ impl std::fmt::Debug for ManualClock {
 impl std::panic::UnwindSafe for ManualClock {}
 impl std::panic::RefUnwindSafe for ManualClock {}
 
-/// The default: the operating system's monotonic clock.
-pub(crate) struct SystemClock(pub(crate) Instant);
-
-impl Clock for SystemClock {
-    fn now(&self) -> Duration {
-        self.0.elapsed()
-    }
-}
-
 /// A moment on the cache's clock, or a span of it.
 pub(crate) type Nanos = u64;
 
@@ -89,6 +84,23 @@ pub(crate) const UNREAD: Nanos = 0;
 
 pub(crate) fn nanos(span: Duration) -> Nanos {
     Nanos::try_from(span.as_nanos()).unwrap_or(NEVER)
+}
+
+/// What a lookup knows of the time. It needs no more unless a deadline lies in between.
+#[derive(Clone, Copy)]
+pub(crate) struct Glance {
+    /// It is no earlier than this.
+    pub(crate) now: Nanos,
+    /// It is no later than this.
+    pub(crate) horizon: Nanos,
+}
+
+impl Glance {
+    pub(crate) const UNREAD: Self = Self::exact(UNREAD);
+
+    pub(crate) const fn exact(now: Nanos) -> Self {
+        Self { now, horizon: now }
+    }
 }
 
 /// How long after it is written an entry expires, idles out, and is due for a refresh.

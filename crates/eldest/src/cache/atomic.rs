@@ -7,11 +7,10 @@ use equivalent::Equivalent;
 
 use super::LruCache;
 use crate::RandomState;
-use crate::coordinator::When;
 use crate::panics::Panics;
 use crate::removal::{Cause, Notice};
-use crate::store::{Eviction, Locked};
-use crate::time::Nanos;
+use crate::shard::Event;
+use crate::store::Locked;
 
 /// What [`LruCache::compute`] should do with the key.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -29,7 +28,6 @@ pub enum Op<V> {
 pub struct Entries<'a, K, V, S = RandomState> {
     cache: &'a LruCache<K, V, S>,
     shards: Vec<Locked<'a, K, V>>,
-    now: Nanos,
     notices: Vec<Notice<K, V>>,
     /// A put's arguments wait here while user code runs, so that a panic does not drop them under
     /// the locks.
@@ -62,11 +60,10 @@ where
     /// If `section` calls this cache other than through its argument.
     pub fn atomically<R>(&self, section: impl FnOnce(&mut Entries<'_, K, V, S>) -> R) -> R {
         let now = self.now();
-        let deferred = self.abandon_deferred_on_drop();
+        let deferred = self.catch_up_on_drop();
         let mut entries = Entries {
             cache: self,
             shards: self.store().lock_all(now),
-            now,
             notices: Vec::new(),
             arriving: Vec::new(),
         };
@@ -109,10 +106,10 @@ where
         let mut panics = Panics::default();
         // Declared before the lock, so that a panic drops them after it.
         let (op, mut result);
-        let deferred = self.abandon_deferred_on_drop();
+        let deferred = self.catch_up_on_drop();
         let mut shard = store.enter(place.shard, now);
         let live = shard.find_live(place.hash, &key);
-        op = store.run_under_lock(|| decide(live.map(|slot| &shard.entry(slot).value)));
+        op = store.run_under_lock(|| decide(live.map(|slot| shard.value(slot))));
         result = None;
 
         match &op {
@@ -123,24 +120,23 @@ where
                 let Op::Put(value) = op else {
                     unreachable!("matched above")
                 };
-                shard.puts += 1;
+                shard.count(Event::Put);
                 let written = shard.write(place.hash, found, (key, value), incoming, copy);
                 drop(shard);
                 panics.attempt(|| drop(deferred));
-                let previous = self.settle(written, &mut panics);
-                panics.discard(previous);
+                self.settle(written, &mut panics);
                 return panics.finish(result);
             }
             Op::Keep => {
                 if let Some(slot) = live {
-                    result = Some(shard.entry(slot).value.clone());
+                    result = Some(shard.value(slot).clone());
                 }
                 drop(shard);
                 panics.attempt(|| drop(deferred));
             }
             Op::Remove => {
                 let found = shard.find_to_write(place.hash, &key);
-                let notice = found.map(|slot| shard.remove(slot, Cause::Removed));
+                let notice = found.and_then(|slot| self.take_found(&mut shard, slot));
                 drop(shard);
                 panics.attempt(|| drop(deferred));
                 if let Some(notice) = notice {
@@ -167,7 +163,7 @@ where
         let shard = &mut self.shards[place.shard];
         let found = shard.find_live(place.hash, key);
         shard.count_lookup(found);
-        found.map(|slot| shard.entry(slot).value.clone())
+        found.map(|slot| shard.value(slot).clone())
     }
 
     /// Like [`LruCache::put`]. It evicts at once.
@@ -180,9 +176,10 @@ where
         let shard = &mut self.shards[place.shard];
         let (found, copy) = cache.prepare_write(shard, place.hash, key, value);
         let entry = self.arriving.pop().expect("pushed above");
-        shard.puts += 1;
+        shard.count(Event::Put);
         let written = shard.write(place.hash, found, entry, incoming, copy);
 
+        let request = written.eviction();
         let first_notice = self.notices.len();
         let replaced = written.previous.is_some();
         self.notices.extend(written.previous);
@@ -192,10 +189,8 @@ where
                 .map(|victim| Notice::new(victim, Cause::Evicted)),
         );
         let store = cache.store();
-        let limit = store.coordinator.max_size();
-        let request = Eviction::exact(When::OverLimit, self.now);
-        while store.coordinator.exceeds(limit)
-            && let Some(notice) = store.evict_among(&mut self.shards, request)
+        while store.budget().exceeds(store.budget().limit())
+            && let Some(notice) = store.evict_among(&mut self.shards, &request)
         {
             self.notices.push(notice);
         }
@@ -214,7 +209,7 @@ where
     /// Like [`LruCache::size`].
     #[must_use]
     pub fn size(&self) -> u64 {
-        self.cache.store().coordinator.size()
+        self.cache.store().budget().size()
     }
 
     fn live_value(&self, notice: usize) -> Option<V> {

@@ -4,36 +4,37 @@ use std::fmt;
 
 use super::LruCache;
 use crate::Stats;
-use crate::coordinator::Coordinator;
-use crate::shard::{Shard, Slot};
+use crate::coordinator::Budget;
+use crate::shard::{Event, Shard, Slot};
 use crate::sync::Ordering::Relaxed;
 use crate::time::UNREAD;
 
 impl<K, V, S> LruCache<K, V, S> {
     /// Reads under one shard's lock, which is enough never to see the middle of `atomically`.
-    fn read_coordinator(&self, read: impl FnOnce(&Coordinator) -> u64) -> u64 {
+    fn read_budget(&self, read: impl FnOnce(&Budget) -> u64) -> u64 {
         let _shard = self.store().lock(0, UNREAD);
-        read(&self.store().coordinator)
+        read(self.store().budget())
     }
 
     /// The sum of the entries' sizes.
     ///
-    /// It exceeds `max_size` only while other calls are still evicting for what they added.
+    /// It exceeds `max_size` only while other calls are still evicting for what they added, or if
+    /// nothing but [pinned](Self::pin) entries are left.
     #[must_use]
     pub fn size(&self) -> u64 {
-        self.read_coordinator(Coordinator::size)
+        self.read_budget(Budget::size)
     }
 
     /// The limit on [`size`](Self::size).
     #[must_use]
     pub fn max_size(&self) -> u64 {
-        self.read_coordinator(Coordinator::max_size)
+        self.read_budget(Budget::max_size)
     }
 
     /// The number of entries, including expired ones that have not been removed yet.
     #[must_use]
     pub fn len(&self) -> usize {
-        self.read_coordinator(Coordinator::len) as usize
+        self.read_budget(Budget::len) as usize
     }
 
     /// Whether [`len`](Self::len) is 0.
@@ -78,28 +79,23 @@ impl<K, V, S> LruCache<K, V, S> {
     #[must_use]
     pub fn stats(&self) -> Stats {
         let shards = self.store().lock_all(UNREAD);
-        let coordinator = &self.store().coordinator;
-        let mut stats = Stats {
-            size: coordinator.size(),
-            max_size: coordinator.max_size(),
-            len: coordinator.len(),
+        let budget = self.store().budget();
+        let total = |event| shards.iter().map(|shard| shard.counted(event)).sum();
+        Stats {
+            size: budget.size(),
+            max_size: budget.max_size(),
+            len: budget.len(),
+            hits: total(Event::Hit),
+            misses: total(Event::Miss),
+            creates: total(Event::Create),
+            puts: total(Event::Put),
+            evictions: total(Event::Eviction),
+            expirations: total(Event::Expiration),
+            loads: total(Event::Load),
+            load_failures: total(Event::LoadFailure),
             shared_loads: self.shared.shared_loads.load(Relaxed),
-            ..Stats::default()
-        };
-        for shard in &shards {
-            stats.hits += shard.hits;
-            stats.misses += shard.misses;
-            stats.creates += shard.creates;
-            stats.puts += shard.puts;
-            stats.evictions += shard.evictions;
-            stats.expirations += shard.expirations;
-            if let Some(claims) = &shard.claims {
-                stats.loads += claims.loads;
-                stats.refreshes += claims.refreshes;
-                stats.load_failures += claims.failures;
-            }
+            refreshes: total(Event::Refresh),
         }
-        stats
     }
 }
 
@@ -120,15 +116,18 @@ impl<K: Clone, V: Clone, S> LruCache<K, V, S> {
         // Kept apart and declared first, so that if a clone panics none is dropped under the locks.
         let (mut keys, mut rest) = (Vec::new(), Vec::new());
         for shard in &self.store().lock_all(self.now()) {
-            for slot in shard.slots().filter(|&slot| !shard.is_expired(slot)) {
-                let entry = shard.entry(slot);
-                keys.push(entry.key.clone());
-                rest.push((entry.stamp(), entry.value.clone(), detail(shard, slot)));
+            for slot in shard
+                .slots_in_order()
+                .filter(|&slot| !shard.is_expired(slot))
+            {
+                keys.push(shard.key(slot).clone());
+                let value = shard.value(slot).clone();
+                rest.push((shard.rank(slot), value, detail(shard, slot)));
             }
         }
         let mut entries: Vec<_> = keys.into_iter().zip(rest).collect();
-        // Stable, because under slack a shard's neighbours can share a stamp.
-        entries.sort_by_key(|(_, (stamp, ..))| *stamp);
+        // Stable, because a shard's neighbours can share a rank.
+        entries.sort_by_key(|(_, (rank, ..))| *rank);
         (entries.into_iter())
             .map(|(key, (_, value, detail))| (key, value, detail))
             .collect()

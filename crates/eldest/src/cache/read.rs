@@ -7,10 +7,9 @@ use equivalent::Equivalent;
 
 use super::LruCache;
 use super::write::Offer;
-use crate::Cause;
 use crate::panics::Panics;
 use crate::store::Place;
-use crate::time::UNREAD;
+use crate::time::Glance;
 
 impl<K, V, S> LruCache<K, V, S>
 where
@@ -62,19 +61,18 @@ where
         Q: Hash + Equivalent<K> + ?Sized,
     {
         let place = self.place_of(key);
-        let shard = self.store().enter(place.shard, self.now());
-        let slot = shard.find_live(place.hash, key)?;
-        Some(read(&shard.entry(slot).value))
+        let (shard, found) = self.store().find(place, key, self.glance());
+        let slot = found.filter(|&slot| !shard.is_expired(slot))?;
+        Some(read(shard.value(slot)))
     }
 
     #[inline(always)]
     fn look_up<Q: Equivalent<K> + ?Sized>(&self, place: Place, key: &Q) -> Option<V> {
         if !self.is_timed() {
-            let mut shard = self.store().enter(place.shard, UNREAD);
-            if shard.timers.is_none() {
-                let found = shard.find(place.hash, key);
+            let (mut shard, found) = self.store().find(place, key, Glance::UNREAD);
+            if shard.timers().is_none() {
                 shard.count_lookup(found);
-                return found.map(|slot| shard.entry(slot).value.clone());
+                return found.map(|slot| shard.value(slot).clone());
             }
         }
         self.look_up_timed(place, key)
@@ -82,18 +80,28 @@ where
 
     #[inline(never)]
     fn look_up_timed<Q: Equivalent<K> + ?Sized>(&self, place: Place, key: &Q) -> Option<V> {
-        let now = self.now();
+        self.look_up_locked(place, key, self.glance(), V::clone)
+    }
+
+    /// A hit or a miss, with all that time may add to it.
+    #[inline(always)]
+    pub(super) fn look_up_locked<Q: Equivalent<K> + ?Sized, R>(
+        &self,
+        place: Place,
+        key: &Q,
+        glance: Glance,
+        read: impl FnOnce(&V) -> R,
+    ) -> Option<R> {
         // Declared before the lock, so that a panic drops them after it.
         let (mut value, mut refresh, mut expired) = (None, None, None);
-        let mut shard = self.store().enter(place.shard, now);
-        let found = shard.find(place.hash, key);
+        let (mut shard, found) = self.store().find(place, key, glance);
         let live = found.filter(|&slot| !shard.is_expired(slot));
         shard.count_lookup(live);
         if let Some(slot) = live {
-            value = Some(shard.entry(slot).value.clone());
+            value = Some(read(shard.value(slot)));
             refresh = self.claim_for_refresher(&mut shard, place, slot);
         } else if let Some(slot) = found {
-            expired = Some(shard.remove(slot, Cause::Expired));
+            expired = self.take_found(&mut shard, slot);
         }
         drop(shard);
 
@@ -104,7 +112,7 @@ where
         if let Some(refresh) = refresh {
             self.hand_off(refresh, &mut panics);
         }
-        self.clean_up(now, &mut panics);
+        self.clean_up(glance.now, &mut panics);
         panics.finish(value)
     }
 

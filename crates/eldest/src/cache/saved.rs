@@ -76,7 +76,7 @@ where
     {
         let saved_at = wall_clock();
         let entries = self.copy_entries(|shard, slot| {
-            (shard.timers.as_ref()).map_or(Lifetime::FOREVER, |timers| timers.remaining(slot))
+            (shard.timers()).map_or(Lifetime::FOREVER, |timers| timers.remaining(slot))
         });
         let finite = |span: Nanos| (span != NEVER).then_some(span);
         let entries = entries.into_iter().map(|(key, value, left)| SavedEntry {

@@ -3,7 +3,6 @@
 use std::hash::{BuildHasher, Hash};
 
 use super::LruCache;
-use crate::coordinator::NOTHING;
 use crate::time::UNREAD;
 
 impl<K, V, S> LruCache<K, V, S>
@@ -14,46 +13,31 @@ where
 {
     /// Checks every invariant of a cache on which no call is running.
     pub fn validate(&self) {
-        let coordinator = &self.store().coordinator;
-        let (mut size, mut len) = (0_u128, 0);
-        for (number, shard) in self.store().lock_all(UNREAD).iter().enumerate() {
+        let budget = self.store().budget();
+        let (mut size, mut len, mut pinned_size, mut unpinned) = (0_u128, 0, 0, 0);
+        for (number, shard) in self.store().lock_all(UNREAD).iter_mut().enumerate() {
             shard.validate();
             for slot in shard.slots() {
-                let entry = shard.entry(slot);
-                let place = self.place_of(&entry.key);
+                let place = self.place_of(shard.key(slot));
                 assert_eq!((place.shard, place.hash), (number, shard.hash(slot)));
-                assert_eq!(
-                    shard.find(place.hash, &entry.key),
-                    Some(slot),
-                    "a key twice"
-                );
-                assert!(entry.stamp() <= coordinator.latest_stamp());
+                let found = shard.find(place.hash, shard.key(slot));
+                assert_eq!(found, Some(slot), "a key twice");
                 size += u128::from(shard.size(slot));
                 len += 1;
+                if shard.is_pinned(slot) {
+                    pinned_size = shard.size(slot).saturating_add(pinned_size);
+                } else {
+                    unpinned += 1;
+                }
             }
-            let head = shard
-                .head()
-                .map_or(NOTHING, |head| shard.entry(head).stamp());
-            let bound = coordinator.heads.lock().published(number);
-            assert!(bound <= head, "the published head is not a lower bound");
-            assert_eq!(shard.listed, bound != NOTHING);
-            let deadline = shard
-                .timers
-                .as_ref()
-                .map_or(NOTHING, |timers| timers.published);
-            assert_eq!(coordinator.deadlines.lock().published(number), deadline);
-            let no_claims = shard.claims.as_ref().is_none_or(|claims| claims.is_empty());
-            assert!(no_claims, "a claim outlived its load");
         }
-        assert_eq!(
-            (u128::from(coordinator.size()), coordinator.len()),
-            (size, len)
-        );
+        assert_eq!((u128::from(budget.size()), budget.len()), (size, len));
+        assert_eq!(budget.pinned_size(), pinned_size);
         assert!(
-            !coordinator.exceeds(coordinator.max_size()),
+            unpinned == 0 || !budget.exceeds(budget.limit()),
             "over the limit"
         );
-        coordinator.validate_slack();
+        self.store().coordinator.validate_slack();
     }
 
     /// The shard that holds the key.
@@ -64,7 +48,9 @@ where
     /// How many more calls on the shard may use slack.
     #[cfg(test)]
     pub(crate) fn grant_of(&self, shard: usize) -> u16 {
-        self.store().lock(shard, UNREAD).grant
+        match self.store().lock(shard, UNREAD).order() {
+            crate::order::Order::Lru(lru) => lru.grant(),
+        }
     }
 
     /// Whether any shard's lock is held.

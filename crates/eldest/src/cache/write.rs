@@ -7,11 +7,11 @@ use equivalent::Equivalent;
 
 use super::LruCache;
 use crate::context;
-use crate::coordinator::When;
+use crate::order::Eviction;
 use crate::panics::Panics;
 use crate::removal::{Cause, Notice};
-use crate::shard::Slot;
-use crate::store::{Eviction, Incoming, Locked, Place, Written};
+use crate::shard::{Event, Slot};
+use crate::store::{Incoming, Locked, Place, Written};
 use crate::sync::Ordering::Relaxed;
 use crate::time::{Lifetime, nanos};
 
@@ -69,7 +69,7 @@ where
         let now = self.now();
         let mut shard = self.store().enter(place.shard, now);
         let found = shard.find_to_write(place.hash, key);
-        let notice = found.map(|slot| shard.remove(slot, Cause::Removed));
+        let notice = found.and_then(|slot| self.take_found(&mut shard, slot));
         drop(shard);
 
         let mut panics = Panics::default();
@@ -81,14 +81,20 @@ where
     /// Asks user code for an entry's size and, unless it is given, its lifetime.
     #[inline(always)]
     pub(super) fn measure(&self, key: &K, value: &V, mut lifetime: Option<Lifetime>) -> Incoming {
-        let size_of = self.hooks().size_of.as_ref();
-        let size = size_of.map_or(1, |size_of| size_of(key, value));
+        let size = self.size_of(key, value);
         if lifetime.is_none() && self.shared.has_lifetimes {
             lifetime = Some(self.lifetime_of(key, value));
         }
         Incoming { size, lifetime }
     }
 
+    #[inline]
+    pub(super) fn size_of(&self, key: &K, value: &V) -> u64 {
+        let size_of = self.hooks().size_of.as_ref();
+        size_of.map_or(1, |size_of| size_of(key, value))
+    }
+
+    #[inline]
     pub(super) fn lifetime_of(&self, key: &K, value: &V) -> Lifetime {
         let hooks = self.hooks();
         let own = (hooks.time_to_live_of.as_ref()).and_then(|derive| derive(key, value));
@@ -118,12 +124,14 @@ where
         let place = self.place_of(&key);
         let mut shard = self.store().enter(place.shard, self.now());
         let (found, copy) = self.prepare_write(&mut shard, place.hash, &key, &value);
-        shard.puts += 1;
-        let written = shard.write(place.hash, found, (key, value), incoming, copy);
+        shard.count(Event::Put);
+        let mut written = shard.write(place.hash, found, (key, value), incoming, copy);
         drop(shard);
 
         let mut panics = Panics::default();
-        let previous = self.settle(written, &mut panics);
+        let previous = written.previous.take();
+        let previous = previous.and_then(|notice| self.report_previous(notice, &mut panics));
+        self.settle(written, &mut panics);
         panics.finish(previous)
     }
 
@@ -142,11 +150,13 @@ where
 
         let mut result = None;
         let mut shard = self.store().enter(place.shard, now);
-        shard.creates += u64::from(offer == Offer::Created);
+        if offer == Offer::Created {
+            shard.count(Event::Create);
+        }
         let vacancy = panics.attempt(|| {
             if let Some(resident) = shard.find_live(place.hash, &key) {
                 shard.touch(resident);
-                result = Some(shard.entry(resident).value.clone());
+                result = Some(shard.value(resident).clone());
                 return None;
             }
             let (incoming, _) = measured?;
@@ -156,79 +166,63 @@ where
         });
 
         if let Some((expired, incoming)) = vacancy.flatten() {
-            shard.puts += u64::from(offer == Offer::Put);
+            if offer == Offer::Put {
+                shard.count(Event::Put);
+            }
             let written = shard.write(place.hash, expired, (key, value), incoming, None);
             drop(shard);
             self.settle(written, &mut panics);
         } else {
             drop(shard);
             let notice = Notice::new((key, value), Cause::Conflict).in_favour_of(result);
-            self.tell_listener(&notice, &mut panics);
-            panics.discard(notice.key);
-            panics.discard(notice.old);
-            result = notice.new;
+            result = self.report_loser(notice, &mut panics);
         }
         panics.finish(result)
     }
 }
 
 impl<K, V, S> LruCache<K, V, S> {
-    /// Reports a key's previous value, and returns it unless it had expired.
-    pub(super) fn report_previous(&self, notice: Notice<K, V>, panics: &mut Panics) -> Option<V> {
-        if notice.cause == Cause::Expired {
-            self.dispose(notice, panics);
-            return None;
-        }
-        let (key, value) = self.report(notice, panics);
-        panics.discard(key);
-        Some(value)
-    }
-
-    /// Finishes a write, with no lock held. Returns the value that it replaced.
+    /// Finishes a write, with no lock held.
     #[inline(always)]
-    pub(super) fn settle(&self, written: Written<K, V>, panics: &mut Panics) -> Option<V> {
-        let previous = (written.previous).and_then(|notice| self.report_previous(notice, panics));
-        let coordinator = &self.store().coordinator;
-        let limit = coordinator.max_size();
+    pub(super) fn settle(&self, written: Written<K, V>, panics: &mut Panics) {
+        let (budget, request) = (self.store().budget(), written.eviction());
+        if let Some(previous) = written.previous {
+            self.dispose(previous, panics);
+        }
+        let limit = budget.limit();
         if let Some(victim) = written.victim {
             self.dispose(Notice::new(victim, Cause::Evicted), panics);
         }
-        if coordinator.exceeds(limit) {
-            let request = Eviction {
-                when: When::OverLimit,
-                slack: written.slack,
-                nearby: written.nearby,
-                now: written.now,
-            };
-            self.trim_to_limit(request, limit, written.size, panics);
+        if budget.exceeds(limit) {
+            self.trim_to_limit(&request, limit, written.size, panics);
         }
         self.clean_up(written.now, panics);
-        previous
     }
 
-    /// Evicts until the size is within `max_size`, which was `limit` when the trim began.
+    /// Evicts until the cache is within its limits. That on the size was `limit` when it began.
     /// `added` is how much of the excess can be the caller's doing.
     #[inline(never)]
     pub(super) fn trim_to_limit(
         &self,
-        request: Eviction,
+        request: &Eviction,
         mut limit: u64,
         mut added: u64,
         panics: &mut Panics,
     ) {
-        let store = self.store();
-
+        let (store, budget) = (self.store(), self.store().budget());
         loop {
-            let max_size = store.coordinator.max_size();
-            if max_size > limit && self.shared.resized_by.load(Relaxed) == context::thread() {
+            let current = budget.limit();
+            if current > limit && self.shared.resized_by.load(Relaxed) == context::thread() {
                 // Our own listener raised the limit, and Android would go on to the old one.
-                return self.trim_to(limit, request.now, panics);
+                self.trim_to(limit, request.now, panics);
+                if !budget.has_too_many(current) {
+                    return;
+                }
             }
-            limit = max_size;
+            limit = current;
             // The rest of a large shrink is the resizer's work, not a passing put's.
-            if !store.coordinator.exceeds(limit)
-                || (added == 0 && store.sweeps.another_thread_is_resizing())
-            {
+            let is_left_to_resizer = || added == 0 && store.sweeps.another_thread_is_resizing();
+            if !budget.exceeds(limit) || (is_left_to_resizer() && !budget.has_too_many(limit)) {
                 return;
             }
 

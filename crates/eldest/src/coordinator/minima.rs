@@ -31,19 +31,19 @@ impl Minima {
         }
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn least(&self) -> u64 {
         self.least.load(Relaxed)
     }
 
     /// The shard to try first.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn leader(&self) -> usize {
         self.leader.load(Relaxed)
     }
 
     /// The caller holds the lock of each shard that it publishes for.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn lock(&self) -> Tournament<'_> {
         let tree = self.tree.lock();
         Tournament { minima: self, tree }
@@ -56,7 +56,7 @@ pub(crate) struct Tournament<'a> {
 }
 
 impl Tournament<'_> {
-    #[inline(always)]
+    #[inline]
     pub(crate) fn winner(&self) -> Bound {
         self.tree[1]
     }
@@ -66,7 +66,7 @@ impl Tournament<'_> {
         self.tree[self.tree.len() / 2 + shard].0
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn publish(&mut self, shard: usize, bound: u64) {
         let tree = &mut **self.tree;
         let mut node = tree.len() / 2 + shard;

@@ -42,7 +42,7 @@ impl Slack {
     pub(crate) const NONE: Self = Self(0);
 
     /// A little under `len`, so that a length that wavers does not keep changing it.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn for_len(len: u64) -> Self {
         if len < MIN_SLACK_LEN {
             Self::NONE
@@ -51,30 +51,30 @@ impl Slack {
         }
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn is_too_much_for(self, len: u64) -> bool {
         len < self.0
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn is_too_little_for(self, len: u64) -> bool {
         len >= MIN_SLACK_LEN.max(self.0 + self.0 / 16)
     }
 
     /// A hit leaves an entry where it is if it was linked fewer ticks ago than this.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn young(self) -> u64 {
         self.0 / 8
     }
 
     /// Any head within this many ticks of the eldest may be evicted in its place.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn window(self) -> u64 {
         self.0 / 16
     }
 
     /// How many ticks each of `2^shard_bits` shards pays for at once.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn batch(self, shard_bits: u32) -> u64 {
         ((self.0 / 32) >> shard_bits).min(MAX_BATCH)
     }

@@ -22,12 +22,12 @@ impl Total {
     }
 
     /// The sum, or `u64::MAX` if it is more.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn saturated(&self) -> u64 {
         self.narrow.load(SeqCst)
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn exceeds(&self, limit: u64) -> bool {
         match self.saturated() {
             SPILLED => self.update_wide(0, 0, Some(limit)).is_some(),
@@ -37,7 +37,7 @@ impl Total {
 
     /// Adds `add` and subtracts `subtract` in one step, and returns the saturated result. Given
     /// `above`, does so only if the sum with `add` exceeds that.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn update(&self, add: u64, subtract: u64, above: Option<u64>) -> Option<u64> {
         let mut sum = self.saturated();
         loop {

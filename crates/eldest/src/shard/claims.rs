@@ -3,13 +3,14 @@
 //! A claim is *attached* from when it is made until its key is written or removed, and *detached*
 //! from then on. Its owner always ends it, and may act on the key only if it is still attached.
 
+use std::any::Any;
 use std::sync::Arc;
 
 use equivalent::Equivalent;
 use hashbrown::HashTable;
 
+use super::side_table::{shrink_if_sparse, widen};
 use crate::context::LoadId;
-use crate::flight::Flight;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) struct ClaimId {
@@ -27,7 +28,7 @@ impl ClaimId {
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Purpose {
-    /// A caller missed and is running its loader.
+    /// A caller missed, or rejected the value, and is running its loader.
     Load,
     /// A caller hit an entry that is due for a refresh and is running its loader.
     Refresh,
@@ -38,45 +39,46 @@ pub(crate) enum Purpose {
     Inspect,
 }
 
-pub(crate) struct Claim<K, V> {
+pub(crate) struct Claim<K> {
     hash: u32,
     pub(crate) key: K,
     pub(crate) id: ClaimId,
     pub(crate) purpose: Purpose,
-    pub(crate) attached: bool,
-    /// Made by the first caller that waits, so that a load nobody shares allocates nothing.
-    pub(crate) flight: Option<Arc<Flight<V>>>,
+    attached: bool,
+    /// Where others wait for it, which is no concern of the shard's. The first of them makes it, so
+    /// that a load nobody shares allocates nothing.
+    pub(crate) waiters: Option<Arc<dyn Any + Send + Sync>>,
 }
 
-pub(crate) struct Claims<K, V> {
-    table: HashTable<Claim<K, V>>,
-    pub(crate) loads: u64,
-    pub(crate) refreshes: u64,
-    pub(crate) failures: u64,
-}
+impl<K> Claim<K> {
+    pub(crate) fn is_attached(&self) -> bool {
+        self.attached
+    }
 
-/// The table reads both ends of a 64-bit hash.
-fn widen(hash: u32) -> u64 {
-    u64::from(hash) << 32 | u64::from(hash)
-}
+    pub(crate) fn detach(&mut self) {
+        self.attached = false;
+    }
 
-impl<K, V> Default for Claims<K, V> {
-    fn default() -> Self {
-        Self {
-            table: HashTable::new(),
-            loads: 0,
-            refreshes: 0,
-            failures: 0,
-        }
+    fn is_attached_load(&self) -> bool {
+        self.attached && self.purpose != Purpose::Inspect
     }
 }
 
-impl<K, V> Claims<K, V> {
+pub(crate) struct Claims<K>(HashTable<Claim<K>>);
+
+impl<K> Default for Claims<K> {
+    fn default() -> Self {
+        Self(HashTable::new())
+    }
+}
+
+impl<K> Claims<K> {
     #[inline]
     pub(crate) fn is_empty(&self) -> bool {
-        self.table.is_empty()
+        self.0.is_empty()
     }
 
+    #[inline]
     pub(crate) fn begin(&mut self, hash: u32, key: K, id: ClaimId, purpose: Purpose) {
         let claim = Claim {
             hash,
@@ -84,44 +86,49 @@ impl<K, V> Claims<K, V> {
             id,
             purpose,
             attached: true,
-            flight: None,
+            waiters: None,
         };
-        self.table
-            .insert_unique(widen(hash), claim, |claim| widen(claim.hash));
+        (self.0).insert_unique(widen(hash), claim, |claim| widen(claim.hash));
     }
 
-    pub(crate) fn end(&mut self, hash: u32, id: ClaimId) -> Claim<K, V> {
-        match self.table.find_entry(widen(hash), |claim| claim.id == id) {
-            Ok(entry) => entry.remove().0,
-            Err(_) => unreachable!("only a claim's owner ends it, and only once"),
-        }
+    #[inline]
+    pub(crate) fn end(&mut self, hash: u32, id: ClaimId) -> Claim<K> {
+        let Ok(entry) = self.0.find_entry(widen(hash), |claim| claim.id == id) else {
+            unreachable!("only a claim's owner ends it, and only once");
+        };
+        let claim = entry.remove().0;
+        shrink_if_sparse(&mut self.0, |claim| claim.hash);
+        claim
     }
 
     /// The key's attached load or refresh. There is at most one.
-    pub(crate) fn load_of(&mut self, hash: u32, key: &K) -> Option<&mut Claim<K, V>>
+    #[inline]
+    pub(crate) fn load_of<Q>(&mut self, hash: u32, key: &Q) -> Option<&mut Claim<K>>
     where
-        K: Eq,
+        Q: Equivalent<K> + ?Sized,
     {
-        self.table.find_mut(widen(hash), |claim| {
-            claim.attached && claim.purpose != Purpose::Inspect && claim.key == *key
+        self.0.find_mut(widen(hash), |claim| {
+            claim.is_attached_load() && key.equivalent(&claim.key)
         })
     }
 
+    /// The hash and the key of each attached load or refresh.
+    pub(crate) fn loads(&self) -> impl Iterator<Item = (u32, &K)> {
+        let loads = self.0.iter().filter(|claim| claim.is_attached_load());
+        loads.map(|claim| (claim.hash, &claim.key))
+    }
+
     pub(crate) fn detach<Q: Equivalent<K> + ?Sized>(&mut self, hash: u32, key: &Q) {
-        for claim in self.table.iter_hash_mut(widen(hash)) {
+        for claim in self.0.iter_hash_mut(widen(hash)) {
             if claim.attached && key.equivalent(&claim.key) {
-                claim.attached = false;
+                claim.detach();
             }
         }
     }
 
-    pub(crate) fn detach_all_loads(&mut self) {
-        for claim in &mut self.table {
+    pub(super) fn detach_all_loads(&mut self) {
+        for claim in &mut self.0 {
             claim.attached &= claim.purpose == Purpose::Inspect;
         }
-    }
-
-    pub(crate) fn shrink(&mut self) {
-        self.table.shrink_to_fit(|claim| widen(claim.hash));
     }
 }

@@ -14,7 +14,7 @@ mod sse2 {
 
     /// Starts loading `item` into the processor's cache. Unlike an ordinary load, this does not
     /// hold up the unlock that follows.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn prefetch<T>(item: Option<&T>) {
         if let Some(item) = item {
             prefetch_t0(item);
@@ -22,7 +22,7 @@ mod sse2 {
     }
 
     /// Bit `n` is set if byte `n` is `wanted`.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn equal_bytes(bytes: [u8; 16], wanted: u8) -> u32 {
         let wanted = set_splat_i8_m128i(wanted as i8);
         move_mask_i8_m128i(cmp_eq_mask_i8_m128i(load_unaligned_m128i(&bytes), wanted)) as u32
@@ -34,11 +34,11 @@ mod sse2 {
     allow(dead_code, reason = "compiled and tested on every target")
 )]
 mod portable {
-    #[inline(always)]
+    #[inline]
     pub(crate) fn prefetch<T>(_item: Option<&T>) {}
 
     /// Compares eight bytes at a time in ordinary integers.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn equal_bytes(bytes: [u8; 16], wanted: u8) -> u32 {
         const LOW_BITS: u64 = u64::from_ne_bytes([0x7f; 8]);
         /// Multiplying by this moves the low bit of byte `n` to bit `56 + n`.

@@ -6,7 +6,7 @@
 //! behind. A group's tags and slots share one cache line, so most operations touch only that.
 
 use super::cpu::{equal_bytes, prefetch};
-use super::list::Slot;
+use super::queue::Slot;
 
 const LANES: usize = 12;
 
@@ -14,6 +14,9 @@ const LANES: usize = 12;
 const LOAD: usize = 8;
 
 const VACANT: u8 = 0;
+
+/// The groups that one step of a walk covers: about 64 entries, if the shard is full.
+const STRETCH: usize = 8;
 
 #[derive(Clone, Copy, Default)]
 #[repr(C, align(64))]
@@ -26,7 +29,7 @@ struct Group {
 }
 
 impl Group {
-    #[inline(always)]
+    #[inline]
     fn lanes_with(&self, tag: u8) -> Lanes {
         // `passed` comes along, and is masked off, so that this compiles to one 16-byte load.
         let mut bytes = [0; 16];
@@ -42,7 +45,7 @@ struct Lanes(u32);
 impl Iterator for Lanes {
     type Item = usize;
 
-    #[inline(always)]
+    #[inline]
     fn next(&mut self) -> Option<usize> {
         if self.0 == 0 {
             return None;
@@ -56,7 +59,7 @@ impl Iterator for Lanes {
 #[derive(Default)]
 pub(crate) struct Index(Box<[Group]>);
 
-#[inline(always)]
+#[inline]
 fn tag_of(hash: u32) -> u8 {
     (hash as u8).max(VACANT + 1)
 }
@@ -67,12 +70,12 @@ impl Index {
     }
 
     /// Scales the hash's high bits to the table, which therefore can have any length.
-    #[inline(always)]
+    #[inline]
     fn home(&self, hash: u32) -> usize {
         ((u64::from(hash) * self.0.len() as u64) >> 32) as usize
     }
 
-    #[inline(always)]
+    #[inline]
     fn after(&self, group: usize) -> usize {
         if group + 1 == self.0.len() {
             0
@@ -81,13 +84,13 @@ impl Index {
         }
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn prefetch(&self, hash: u32) {
         prefetch(self.0.get(self.home(hash)));
     }
 
     /// The first slot that may have this hash and that `matches` accepts.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn find(&self, hash: u32, mut matches: impl FnMut(Slot) -> bool) -> Option<Slot> {
         let home = self.home(hash);
         let mut at = home;
@@ -108,8 +111,24 @@ impl Index {
         }
     }
 
+    /// Slots that include all whose hashes are from `from` up to the end that is returned too.
+    pub(crate) fn stretch(&self, from: u32) -> (impl Iterator<Item = Slot>, Option<u32>) {
+        let (first, len) = (self.home(from), self.0.len());
+        let homes = STRETCH.min(len - first);
+        // The least hash whose home is the next group.
+        let end = (((first + homes) as u64) << 32).div_ceil(len.max(1) as u64);
+        let group = move |offset: usize| &self.0[(first + offset) % len];
+        let slots = (0..len)
+            .take_while(move |&offset| offset < homes || group(offset - 1).passed != 0)
+            .flat_map(move |offset| {
+                let vacant = group(offset).lanes_with(VACANT).0;
+                Lanes(!vacant & ((1 << LANES) - 1)).map(move |lane| group(offset).slots[lane])
+            });
+        (slots, u32::try_from(end).ok().filter(|_| len > 0))
+    }
+
     /// There must be fewer entries than the capacity.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn insert(&mut self, hash: u32, slot: Slot) {
         let mut at = self.home(hash);
         loop {
@@ -125,7 +144,7 @@ impl Index {
     }
 
     /// `slot` must have been inserted with this hash.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn remove(&mut self, hash: u32, slot: Slot) {
         let mut at = self.home(hash);
         loop {

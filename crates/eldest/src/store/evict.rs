@@ -1,44 +1,21 @@
-//! Choosing victims: expired entries first, then the oldest shard head.
+//! Finding victims: expired entries first, then whichever the order gives up.
 
-use std::ops::ControlFlow::{self, Break, Continue};
+use std::ops::ControlFlow::{Break, Continue};
 
 use super::{Incoming, Locked, Store};
-use crate::coordinator::{NOTHING, Slack, When};
+use crate::coordinator::When;
+use crate::order::{Context, Eviction, Search};
 use crate::removal::{Cause, Notice};
-use crate::shard::{Slot, Stamp};
-use crate::time::{NEVER, Nanos};
-
-/// A request for one victim.
-#[derive(Clone, Copy)]
-pub(crate) struct Eviction {
-    pub(crate) when: When,
-    pub(crate) slack: Slack,
-    /// A shard to try before the one with the oldest head.
-    pub(crate) nearby: Option<usize>,
-    pub(crate) now: Nanos,
-}
-
-impl Eviction {
-    pub(crate) fn exact(when: When, now: Nanos) -> Self {
-        Self {
-            when,
-            slack: Slack::NONE,
-            nearby: None,
-            now,
-        }
-    }
-}
+use crate::shard::{Event, Slot};
+use crate::time::Nanos;
 
 /// The result of one step of expiry.
 pub(crate) enum Expiry<K, V> {
     Expired(Notice<K, V>),
-    /// A deadline had been postponed or cancelled. There may be more to do.
+    /// A shard's earliest deadline had been postponed or cancelled. There may be more to do.
     Corrected,
     NoneDue,
 }
-
-/// The search for a victim ends, with or without one, or goes on at another shard.
-type Search<T> = ControlFlow<Option<T>, usize>;
 
 impl<K, V> Store<K, V> {
     /// Takes one step towards removing what has expired by `now`.
@@ -49,164 +26,133 @@ impl<K, V> Store<K, V> {
         }
     }
 
-    #[inline(always)]
+    #[inline]
     fn shard_due(&self, now: Nanos) -> Option<usize> {
         let deadlines = &self.coordinator.deadlines;
         (deadlines.least() <= now).then(|| deadlines.leader())
     }
 
     #[inline(always)]
-    pub(crate) fn evict(&self, request: Eviction) -> Option<Notice<K, V>> {
+    pub(crate) fn evict(&self, request: &Eviction) -> Option<Notice<K, V>> {
         while let Some(number) = self.shard_due(request.now) {
-            match self.lock(number, request.now).expire(request.when) {
+            match self.lock(number, request.now).expire(request.when?) {
                 Expiry::Expired(notice) => return Some(notice),
                 Expiry::Corrected => {}
                 Expiry::NoneDue => return None,
             }
         }
-        if let Some(number) = request.nearby
-            && let Break(victim) = self.lock(number, request.now).evict_nearby(request)
-        {
-            return victim;
-        }
-        let (mut shard, head) = self.release_eldest(request)?;
-        Some(shard.take_accounted(head, Cause::Evicted))
+        let (mut shard, victim) = self.release(request)?;
+        Some(shard.take_accounted(victim, Cause::Evicted))
     }
 
     /// `evict`, for a caller that holds every shard.
     pub(crate) fn evict_among(
         &self,
         shards: &mut [Locked<'_, K, V>],
-        request: Eviction,
+        request: &Eviction,
     ) -> Option<Notice<K, V>> {
         while let Some(number) = self.shard_due(request.now) {
-            match shards[number].expire(request.when) {
+            match shards[number].expire(request.when?) {
                 Expiry::Expired(notice) => return Some(notice),
                 Expiry::Corrected => {}
                 Expiry::NoneDue => return None,
             }
         }
-        let (number, head) = self.release_eldest_among(shards, request)?;
-        Some(shards[number].take_accounted(head, Cause::Evicted))
+        let (number, victim) = self.release_among(shards, request)?;
+        Some(shards[number].take_accounted(victim, Cause::Evicted))
     }
 
-    /// Finds the eldest entry and stops counting it. The caller must `take_accounted` it.
+    /// Finds the next victim and stops counting it. The caller must `take_accounted` it.
     #[inline(always)]
-    pub(crate) fn release_eldest(&self, request: Eviction) -> Option<(Locked<'_, K, V>, Slot)> {
-        let mut number = self.coordinator.heads.leader();
-        // Each miss corrects one shard's bound, so this many are enough unless hits keep moving
-        // the heads. Then stopping all shards is the way to be sure of an end.
-        for _ in 0..=self.shard_count() + 1 {
+    fn release(&self, request: &Eviction) -> Option<(Locked<'_, K, V>, Slot)> {
+        let mut number = self.scheme.first_shard(&self.coordinator, request);
+        // One visit to each shard is enough unless other threads keep changing them. Then stopping
+        // all shards is the way to be sure of an end.
+        for step in 0..=self.shard_count() + 1 {
             let mut shard = self.lock(number, request.now);
-            match shard.release_head(request) {
-                Break(head) => return head.map(|head| (shard, head)),
-                Continue(leader) => number = leader,
+            match shard.release(request, step) {
+                Break(victim) => return victim.map(|victim| (shard, victim)),
+                Continue(next) => number = next,
             }
         }
-        self.release_eldest_of_all(request)
+        self.release_of_all(request)
     }
 
     #[cold]
-    fn release_eldest_of_all(&self, request: Eviction) -> Option<(Locked<'_, K, V>, Slot)> {
+    fn release_of_all(&self, request: &Eviction) -> Option<(Locked<'_, K, V>, Slot)> {
         let mut shards = self.lock_all(request.now);
-        let (number, head) = self.release_eldest_among(&mut shards, request)?;
-        Some((shards.swap_remove(number), head))
+        let (number, victim) = self.release_among(&mut shards, request)?;
+        Some((shards.swap_remove(number), victim))
     }
 
-    fn release_eldest_among(
+    fn release_among(
         &self,
         shards: &mut [Locked<'_, K, V>],
-        request: Eviction,
+        request: &Eviction,
     ) -> Option<(usize, Slot)> {
-        let mut number = self.coordinator.heads.leader();
+        let mut number = self.scheme.first_shard(&self.coordinator, request);
+        let mut step = 0;
         loop {
-            match shards[number].release_head(request) {
-                Break(head) => return head.map(|head| (number, head)),
-                Continue(leader) => number = leader,
+            match shards[number].release(request, step) {
+                Break(victim) => return victim.map(|victim| (number, victim)),
+                Continue(next) => (number, step) = (next, step + 1),
             }
         }
+    }
+
+    /// The live entry that would be evicted next, and how many expired ones were passed over to
+    /// reach it. It changes nothing.
+    pub(crate) fn next_victim(&self, now: Nanos) -> (Option<(Locked<'_, K, V>, Slot)>, usize) {
+        match self.release(&Eviction::preview(now)) {
+            Some((shard, slot)) if shard.is_expired(slot) => drop(shard),
+            live => return (live, 0),
+        }
+        let mut shards = self.lock_all(now);
+        let mut passed = 0;
+        let fronts = shards.iter().enumerate().filter_map(|(number, shard)| {
+            let mut queued = shard.guard.order.queued(shard).inspect(|&slot| {
+                passed += usize::from(shard.is_expired(slot));
+            });
+            let slot = queued.find(|&slot| !shard.is_expired(slot))?;
+            Some((shard.rank(slot), number, slot))
+        });
+        let first = fronts.min();
+        let victim = first.map(|(_, number, slot)| (shards.swap_remove(number), slot));
+        (victim, passed)
     }
 }
 
 impl<K, V> Locked<'_, K, V> {
-    #[inline(always)]
-    fn stamp_of(&self, slot: Option<Slot>) -> Stamp {
-        slot.map_or(NOTHING, |slot| self.entry(slot).stamp())
-    }
-
-    /// The head, if it can be evicted without consulting another shard. The shard's published
-    /// bound is left as it is: it is still a lower bound.
-    #[inline(always)]
-    fn head_if_nearly_eldest(&self, slack: Slack) -> Option<Slot> {
-        if self.store.shard_bits == 0 {
-            return self.head();
-        }
-        if slack == Slack::NONE {
-            return None;
-        }
-        let horizon = (self.store.coordinator.heads.least()).saturating_add(slack.window());
-        self.head()
-            .filter(|&head| self.entry(head).stamp() <= horizon)
-    }
-
     /// Makes room for `incoming` under the lock that its put already holds, if room is needed and
-    /// the head is a fair victim. If so, `incoming` is accounted for too.
+    /// the order has a victim at hand. If so, `incoming` is accounted for too.
     #[inline(always)]
-    pub(super) fn evict_head_for(&mut self, incoming: Incoming) -> Option<(K, V)> {
-        let head = self.head_if_nearly_eldest(self.slack)?;
-        let coordinator = &self.store.coordinator;
+    pub(super) fn evict_for(&mut self, incoming: Incoming) -> Option<(K, V)> {
+        let (store, now) = (self.store, self.now);
+        let (order, shard, context) = self.parts();
+        let victim = order.victim_at_hand(shard, context)?;
         let born_expired = (incoming.lifetime).is_some_and(|life| life.live.min(life.idle) == 0);
         if born_expired
-            || self.store.shard_due(self.now).is_some()
-            || !coordinator.swap_entry(incoming.size, self.size(head), When::OverLimit)
+            || store.shard_due(now).is_some()
+            || !(store.coordinator).swap_entry(incoming.size, shard.size(victim), When::OverLimit)
         {
             return None;
         }
-        self.evictions += 1;
-        Some(self.take(head))
+        order.remove(shard, victim);
+        shard.count(Event::Eviction);
+        Some(shard.take(victim))
     }
 
-    fn evict_nearby(&mut self, request: Eviction) -> ControlFlow<Option<Notice<K, V>>> {
-        let Some(head) = self.head_if_nearly_eldest(request.slack) else {
-            return Continue(());
-        };
-        let needed = (self.store.coordinator).remove_entry(self.size(head), request.when);
-        Break(needed.then(|| self.take_accounted(head, Cause::Evicted)))
-    }
-
-    /// Stops counting the head if it is the eldest, to within the slack. Otherwise corrects this
-    /// shard's bound, which hits and local evictions leave behind, and names a better shard.
     #[inline(always)]
-    fn release_head(&mut self, request: Eviction) -> Search<Slot> {
-        let coordinator = &self.store.coordinator;
-        let head = self.head();
-        let stamp = self.stamp_of(head);
-        let next_stamp = self.stamp_of(head.and_then(|head| self.newer_than(head)));
-
-        let mut heads = coordinator.heads.lock();
-        if stamp > heads.winner().0 {
-            heads.publish(self.number, stamp);
-            self.listed = head.is_some();
-        }
-        let (eldest, leader) = heads.winner();
-        match head {
-            Some(head) if stamp - eldest <= request.slack.window() => {
-                if !coordinator.remove_entry(self.size(head), request.when) {
-                    return Break(None);
-                }
-                heads.publish(self.number, next_stamp);
-                self.listed = next_stamp != NOTHING;
-                Break(Some(head))
-            }
-            _ if eldest == NOTHING => Break(None),
-            _ => Continue(leader),
-        }
+    fn release(&mut self, request: &Eviction, step: usize) -> Search {
+        let (order, shard, context) = self.parts();
+        let slack = request.slack;
+        order.release(shard, Context { slack, ..context }, request, step)
     }
 
     /// One step of expiry in this shard. Nothing is due unless `when` holds.
     fn expire(&mut self, when: When) -> Expiry<K, V> {
         let mut step = Expiry::Corrected;
-        if let Some(slot) = self.timers.as_mut().and_then(|timers| timers.poll()) {
+        if let Some(slot) = self.timers().and_then(|timers| timers.first_expired()) {
             if !self.store.coordinator.remove_entry(self.size(slot), when) {
                 return Expiry::NoneDue;
             }
@@ -217,10 +163,7 @@ impl<K, V> Locked<'_, K, V> {
     }
 
     pub(super) fn publish_earliest_deadline(&mut self) {
-        let earliest = self.timers.as_mut().map_or(NEVER, |timers| {
-            timers.published = timers.earliest();
-            timers.published
-        });
+        let earliest = self.deadline_to_publish();
         (self.store.coordinator.deadlines.lock()).publish(self.number, earliest);
     }
 }

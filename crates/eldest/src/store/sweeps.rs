@@ -52,7 +52,7 @@ impl Sweeps {
         Sweep { sweeps: self, id }
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn note_put(&self, place: Place) {
         if self.running.load(Relaxed) != 0 {
             self.tell_of_put(place);

@@ -10,7 +10,7 @@ pub(crate) use std::sync::atomic::{AtomicBool, AtomicUsize, fence};
 pub(crate) use crate::tests::shared_writes::AtomicU64;
 
 /// Locks `mutex`, and runs `waited` on its contents first if another thread was holding it.
-#[inline(always)]
+#[inline]
 pub(crate) fn lock_noting_wait<T>(mutex: &Mutex<T>, waited: fn(&mut T)) -> MutexGuard<'_, T> {
     #[cold]
     fn wait<T>(mutex: &Mutex<T>, waited: fn(&mut T)) -> MutexGuard<'_, T> {

@@ -4,17 +4,24 @@
 //! never waits while it holds a claim, so overlapping bulk loads cannot deadlock.
 
 use std::collections::{HashMap, HashSet};
+use std::future::poll_fn;
 use std::hash::{BuildHasher, Hash};
 use std::sync::Arc;
 
-use super::claim::{Lead, Turn};
-use super::load::{infallible, poll_as};
-use super::{LruCache, Refresh};
+use super::Refresh;
+use super::flight::{Flight, Outcome};
+use super::request::infallible;
+use super::ticket::Lead;
+use super::turn::{Owned, Stance, Turn};
+use crate::LruCache;
 use crate::context::{Activity, LoadId};
-use crate::flight::{Flight, Outcome};
 use crate::panics::Panics;
 use crate::removal::{Cause, Notice};
 use crate::shard::ClaimId;
+use crate::time::Glance;
+
+/// Fewer loads than this cannot leave enough spare slots behind to be worth a look at each shard.
+const LARGE_ROUND: usize = 256;
 
 impl<K, V, S> LruCache<K, V, S>
 where
@@ -27,8 +34,10 @@ where
     /// Each key follows the rules of [`get_with`](Self::get_with), and keys that another caller is
     /// already loading are waited for. `load` runs again only if such a load is abandoned.
     ///
-    /// A missing key that `load` leaves out is left out of the result. A pair that it was not asked
-    /// for may be stale, so it is reported as [`Cause::Conflict`] instead of being stored.
+    /// A key that `load` leaves out has no value: it is left out of the result, here and for bulk
+    /// and optional callers that waited, and if it was due for a refresh its entry is removed. A
+    /// pair that `load` was not asked for may be stale, so it is reported as [`Cause::Conflict`]
+    /// instead of being stored.
     ///
     /// ```
     /// let squares = eldest::LruCache::new(100);
@@ -72,20 +81,16 @@ where
     }
 
     /// Like [`get_all_with`](Self::get_all_with), under any executor.
-    pub async fn get_all_with_async<L, F>(
+    pub fn get_all_with_async<L, F>(
         &self,
         keys: impl IntoIterator<Item = K>,
-        mut load: impl FnMut(Vec<K>) -> F,
-    ) -> HashMap<K, V>
+        load: impl FnMut(Vec<K>) -> F,
+    ) -> impl Future<Output = HashMap<K, V>>
     where
         L: IntoIterator<Item = (K, V)>,
         F: Future<Output = L>,
     {
-        let load = move |missing| {
-            let loading = load(missing);
-            async move { Ok(loading.await) }
-        };
-        infallible(self.try_get_all_with_async(keys, load).await)
+        self.load_all_async(keys, load, |pairs| Ok(Vec::from_iter(pairs)), infallible)
     }
 
     /// Like [`try_get_all_with`](Self::try_get_all_with), under any executor.
@@ -93,27 +98,56 @@ where
     /// # Errors
     ///
     /// As for `try_get_all_with`.
-    pub async fn try_get_all_with_async<L, E, F>(
+    pub fn try_get_all_with_async<L, E, F>(
         &self,
         keys: impl IntoIterator<Item = K>,
-        mut load: impl FnMut(Vec<K>) -> F,
-    ) -> Result<HashMap<K, V>, Arc<E>>
+        load: impl FnMut(Vec<K>) -> F,
+    ) -> impl Future<Output = Result<HashMap<K, V>, Arc<E>>>
     where
         L: IntoIterator<Item = (K, V)>,
         E: Send + Sync + 'static,
         F: Future<Output = Result<L, E>>,
     {
-        let mut batch = Batch::new(self, keys);
-        while let Some((id, missing)) = batch.begin_round() {
-            if !missing.is_empty() {
-                let loaded = poll_as(id, async { load(missing).await.map(Vec::from_iter) }).await;
-                batch.end_loads(loaded)?;
+        let widen = |loaded: Result<L, E>| loaded.map(Vec::from_iter);
+        self.load_all_async(keys, load, widen, std::convert::identity)
+    }
+
+    #[expect(
+        clippy::manual_async_fn,
+        reason = "an `async fn` keeps its arguments twice"
+    )]
+    fn load_all_async<E: Send + Sync + 'static, F: Future, T>(
+        &self,
+        keys: impl IntoIterator<Item = K>,
+        mut load: impl FnMut(Vec<K>) -> F,
+        widen: impl Fn(F::Output) -> Result<Vec<(K, V)>, E>,
+        narrow: impl FnOnce(Result<HashMap<K, V>, Arc<E>>) -> T,
+    ) -> impl Future<Output = T> {
+        async move {
+            let mut batch = Batch::new(self, keys);
+            while let Some((id, missing)) = batch.begin_round() {
+                if !missing.is_empty() {
+                    let as_loader = Activity::Loading(id);
+                    // Boxed, like the rest of a miss, to keep this future small.
+                    let mut loader = Box::pin(as_loader.run(|| load(missing)));
+                    let widen = &widen;
+                    let loaded = poll_fn(move |context| {
+                        as_loader.run(|| loader.as_mut().poll(context).map(widen))
+                    });
+                    let loaded = loaded.await;
+                    if let Err(error) = batch.end_loads(loaded) {
+                        return narrow(Err(error));
+                    }
+                }
+                for (key, flight) in batch.begin_waiting() {
+                    let outcome = flight.wait_async().await;
+                    if let Err(error) = batch.accept(key, outcome) {
+                        return narrow(Err(error));
+                    }
+                }
             }
-            for (key, flight) in batch.begin_waiting() {
-                batch.accept(key, flight.wait_async().await)?;
-            }
+            narrow(Ok(batch.found))
         }
-        Ok(batch.found)
     }
 }
 
@@ -123,8 +157,8 @@ struct Batch<'a, K, V, S> {
     first_round: bool,
     /// The keys for the next round.
     wanted: Vec<K>,
-    leads: Vec<Lead<'a, K, V, S>>,
-    waits: Vec<(K, Arc<Flight<V>>)>,
+    leads: Vec<(Lead<'a, K, V, S>, K)>,
+    waits: Vec<(K, Arc<Flight>)>,
     refreshes: Vec<Refresh<K, V, S>>,
     found: HashMap<K, V>,
 }
@@ -157,21 +191,25 @@ where
             self.cache.clean_up(now, &mut panics);
             return panics.finish(None);
         }
-        let (load, first) = (LoadId::next(), std::mem::take(&mut self.first_round));
+        let (load, is_first) = (LoadId::next(), std::mem::take(&mut self.first_round));
         for (part, key) in std::mem::take(&mut self.wanted).into_iter().enumerate() {
-            match self
-                .cache
-                .take_turn(key, now, first, || ClaimId { load, part })
-            {
-                Turn::Hit(key, value, refresh) => {
+            let (cache, key) = (self.cache, Owned(key));
+            let stance = Stance {
+                place: cache.place_of(&key.0),
+                is_first,
+                rejects: false,
+            };
+            let found = (cache.store()).find(stance.place, &key.0, Glance::exact(now));
+            match cache.take_turn(found, &key, stance, || ClaimId { load, part }) {
+                Turn::Hit(value, refresh) => {
                     self.refreshes.extend(refresh);
-                    self.found.insert(key, value);
+                    self.found.insert(key.0, value);
                 }
-                Turn::Lead(lead) => self.leads.push(lead),
-                Turn::Wait(key, flight) => self.waits.push((key, flight)),
+                Turn::Lead(lead) => self.leads.push((lead, key.0)),
+                Turn::Wait(flight) => self.waits.push((key.0, flight)),
             }
         }
-        let missing = self.leads.iter().map(|lead| lead.ticket().key.clone());
+        let missing = self.leads.iter().map(|(_, key)| key.clone());
         Some((load, missing.collect()))
     }
 
@@ -186,22 +224,31 @@ where
             Err(error) => (Vec::new(), Some(Arc::new(error))),
         };
         let (answers, unasked) = self.match_to_leads(pairs, &mut panics);
+        let is_matched = panics.is_empty();
 
-        let mut commits = Vec::new();
-        let mut unanswered = false;
-        let loading = Activity::Loading(self.leads[0].ticket().id.load);
-        loading.run(|| {
-            for (lead, answer) in std::mem::take(&mut self.leads).into_iter().zip(answers) {
+        let (cache, mut endings, mut unanswered) = (self.cache, Vec::new(), false);
+        Activity::Loading(self.leads[0].0.load()).run(|| {
+            for ((lead, key), answer) in std::mem::take(&mut self.leads).into_iter().zip(answers) {
                 let ticket = lead.into_ticket();
-                let (key, value) = if let Some((key, value)) = answer {
-                    let (value, committed) = self.cache.commit(ticket, value, &mut panics);
-                    commits.push(committed);
-                    (key, value)
-                } else {
-                    let outcome =
-                        (error.clone()).map_or(Outcome::Abandoned, |e| Outcome::Failed(e));
-                    let old = self.cache.fail(&ticket, outcome, &mut panics);
-                    (ticket.key, old)
+                let (key, value) = match (answer, &error) {
+                    (Some((their_key, value)), _) => {
+                        let (value, ended) = cache.commit(ticket, (key, value), &mut panics);
+                        endings.push(ended);
+                        (their_key, value)
+                    }
+                    (None, Some(error)) => {
+                        let old = cache.fail(ticket, &key, error.clone(), &mut panics);
+                        (key, old)
+                    }
+                    // A key's `Hash` or `Eq` panicked, so the loader may well have given a value.
+                    (None, None) if !is_matched => {
+                        cache.abandon(ticket, &mut panics);
+                        (key, None)
+                    }
+                    (None, None) => {
+                        endings.push(cache.commit_absence(ticket, &mut panics));
+                        (key, None)
+                    }
                 };
                 match value {
                     Some(value) => drop(panics.attempt(|| self.found.insert(key, value))),
@@ -213,8 +260,13 @@ where
             }
         });
 
-        for committed in commits {
-            self.cache.settle_load(committed, &mut panics);
+        // All were stored before any could be evicted, so the shards may have grown for them.
+        let is_large = endings.len() >= LARGE_ROUND;
+        for ended in endings {
+            cache.settle_load(ended, &mut panics);
+        }
+        if is_large {
+            cache.store().release_memory();
         }
         for (key, value) in unasked {
             let resident = panics.attempt(|| self.cache.peek(&key)).flatten();
@@ -231,7 +283,7 @@ where
         pairs: Vec<(K, V)>,
         panics: &mut Panics,
     ) -> (Answers<K, V>, Vec<(K, V)>) {
-        let keys = self.leads.iter().map(|lead| &lead.ticket().key);
+        let keys = self.leads.iter().map(|(_, key)| key);
         let mut positions: HashMap<&K, usize> = panics
             .attempt(|| keys.zip(0..).collect())
             .unwrap_or_default();
@@ -253,21 +305,19 @@ where
     }
 
     /// The loads of other callers that this round joined.
-    fn begin_waiting(&mut self) -> Vec<(K, Arc<Flight<V>>)> {
+    fn begin_waiting(&mut self) -> Vec<(K, Arc<Flight>)> {
         let mut panics = Panics::default();
         self.hand_off_refreshes(&mut panics);
         panics.finish(std::mem::take(&mut self.waits))
     }
 
-    fn accept<E: Send + Sync + 'static>(
-        &mut self,
-        key: K,
-        outcome: Outcome<V>,
-    ) -> Result<(), Arc<E>> {
-        match self.cache.accept(outcome) {
-            Some(result) => drop(self.found.insert(key, result?)),
-            None => self.wanted.push(key),
-        }
+    fn accept<E: Send + Sync + 'static>(&mut self, key: K, outcome: Outcome) -> Result<(), Arc<E>> {
+        let Some(shared) = self.cache.share(outcome, true) else {
+            self.wanted.push(key);
+            return Ok(());
+        };
+        self.cache.count_shared_load();
+        self.found.extend(shared?.map(|value| (key, value)));
         Ok(())
     }
 }

@@ -5,46 +5,53 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 
+use crate::shard::Claim;
 use crate::sync::{Condvar, Mutex};
 
-/// A loader's error, with its type erased because each waiter may expect a different one.
-pub(crate) type SharedError = Arc<dyn Any + Send + Sync>;
+/// A value or an error with its type erased, because each waiter may expect a different error.
+pub(super) type Erased = Arc<dyn Any + Send + Sync>;
 
 #[derive(Clone)]
-pub(crate) enum Outcome<V> {
-    Loaded(V),
-    Failed(SharedError),
-    /// The loader panicked, was dropped, or gave nothing for this key.
+pub(super) enum Outcome {
+    Loaded(Erased),
+    Failed(Erased),
+    /// An optional or bulk loader found that the key has no value.
+    Absent,
+    /// The loader panicked, was dropped, or never ran.
     Abandoned,
 }
 
-struct State<V> {
-    outcome: Option<Outcome<V>>,
+struct State {
+    outcome: Option<Outcome>,
     wakers: Vec<Option<Waker>>,
     /// Places in `wakers` left by dropped futures, so that a stuck load does not collect them.
     vacant: Vec<usize>,
 }
 
 /// Its lock is never held together with another. Wakers are woken and dropped outside it.
-pub(crate) struct Flight<V> {
-    state: Mutex<State<V>>,
+pub(super) struct Flight {
+    state: Mutex<State>,
     landed: Condvar,
 }
 
-impl<V> Flight<V> {
-    pub(crate) fn new() -> Arc<Self> {
-        Arc::new(Self {
-            state: Mutex::new(State {
-                outcome: None,
-                wakers: Vec::new(),
-                vacant: Vec::new(),
-            }),
-            landed: Condvar::new(),
-        })
+impl Flight {
+    /// The flight of a claim, which gains one if this is its first waiter.
+    pub(super) fn of<K>(claim: &mut Claim<K>) -> Arc<Self> {
+        let waiters = claim.waiters.get_or_insert_with(|| {
+            Arc::new(Self {
+                state: Mutex::new(State {
+                    outcome: None,
+                    wakers: Vec::new(),
+                    vacant: Vec::new(),
+                }),
+                landed: Condvar::new(),
+            })
+        });
+        (Arc::clone(waiters).downcast()).expect("a claim's waiters are a flight")
     }
 
     /// Gives the outcome to every waiter, present and future. The caller wakes the async ones.
-    pub(crate) fn land(&self, outcome: Outcome<V>) -> impl Iterator<Item = Waker> + use<V> {
+    pub(super) fn land(&self, outcome: Outcome) -> impl Iterator<Item = Waker> + use<> {
         let mut state = self.state.lock();
         state.outcome = Some(outcome);
         let wakers = std::mem::take(&mut state.wakers);
@@ -52,10 +59,8 @@ impl<V> Flight<V> {
         self.landed.notify_all();
         wakers.into_iter().flatten()
     }
-}
 
-impl<V: Clone> Flight<V> {
-    pub(crate) fn wait(&self) -> Outcome<V> {
+    pub(super) fn wait(&self) -> Outcome {
         let mut state = self.state.lock();
         loop {
             if let Some(outcome) = &state.outcome {
@@ -65,7 +70,7 @@ impl<V: Clone> Flight<V> {
         }
     }
 
-    pub(crate) fn wait_async(&self) -> Waiting<'_, V> {
+    pub(super) fn wait_async(self: Arc<Self>) -> Waiting {
         Waiting {
             flight: self,
             place: None,
@@ -73,22 +78,23 @@ impl<V: Clone> Flight<V> {
     }
 }
 
-pub(crate) struct Waiting<'a, V> {
-    flight: &'a Flight<V>,
+pub(super) struct Waiting {
+    flight: Arc<Flight>,
     /// Where this future's waker is in `State::wakers`.
     place: Option<usize>,
 }
 
-impl<V: Clone> Future for Waiting<'_, V> {
-    type Output = Outcome<V>;
+impl Future for Waiting {
+    type Output = Outcome;
 
-    fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Outcome<V>> {
+    fn poll(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Outcome> {
         let mut waker = Some(context.waker().clone());
-        let mut state = self.flight.state.lock();
+        let Self { flight, place } = self.get_mut();
+        let mut state = flight.state.lock();
         if let Some(outcome) = &state.outcome {
             return Poll::Ready(outcome.clone());
         }
-        let place = *self.place.get_or_insert_with(|| {
+        let place = *place.get_or_insert_with(|| {
             state.vacant.pop().unwrap_or_else(|| {
                 state.wakers.push(None);
                 state.wakers.len() - 1
@@ -99,7 +105,7 @@ impl<V: Clone> Future for Waiting<'_, V> {
     }
 }
 
-impl<V> Drop for Waiting<'_, V> {
+impl Drop for Waiting {
     fn drop(&mut self) {
         let Some(place) = self.place else { return };
         let mut state = self.flight.state.lock();

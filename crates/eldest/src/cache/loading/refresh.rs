@@ -3,12 +3,12 @@
 use std::fmt;
 use std::hash::{BuildHasher, Hash};
 
-use super::LruCache;
-use super::claim::Ticket;
-use crate::RandomState;
+use super::ticket::Ticket;
+use crate::cache::deferred::Chore;
 use crate::panics::Panics;
 use crate::shard::{ClaimId, Purpose, Slot};
 use crate::store::{Locked, Place};
+use crate::{LruCache, RandomState};
 
 pub(crate) struct Refresher<K, V, S> {
     pub(crate) hand_off: Box<dyn Fn(Refresh<K, V, S>) + Send + Sync>,
@@ -20,7 +20,7 @@ pub(crate) struct Refresher<K, V, S> {
 ///
 /// Move it to a thread or task, load the value there, and [`complete`](Self::complete) it. Until
 /// then callers get the old value, and no other refresh of the key begins. Dropping it counts as a
-/// failed refresh: the old value stays, and the next hit tries again. If the entry goes first, a
+/// failed refresh: the old value stays, and a later hit tries again. If the entry goes first, a
 /// caller that misses loads for itself rather than wait. It keeps the cache alive, like a handle.
 ///
 /// ```
@@ -44,14 +44,15 @@ pub(crate) struct Refresher<K, V, S> {
 /// ```
 pub struct Refresh<K, V, S = RandomState> {
     cache: LruCache<K, V, S>,
-    ticket: Option<Ticket<K>>,
+    /// Taken when it is completed.
+    duty: Option<(K, Ticket)>,
 }
 
 impl<K, V, S> Refresh<K, V, S> {
     /// The key whose value is due.
     #[must_use]
     pub fn key(&self) -> &K {
-        &self.ticket.as_ref().expect("taken only when consumed").key
+        &self.duty.as_ref().expect("taken only when consumed").0
     }
 }
 
@@ -66,11 +67,11 @@ where
     pub fn complete(mut self, value: V) {
         // Now, while a refusal still gives the ticket up.
         self.cache.store().refuse_reentry();
-        let Some(ticket) = self.ticket.take() else {
+        let Some((key, ticket)) = self.duty.take() else {
             return;
         };
         let mut panics = Panics::default();
-        let (copy, committed) = self.cache.commit(ticket, value, &mut panics);
+        let (copy, committed) = self.cache.commit(ticket, (key, value), &mut panics);
         panics.discard(copy);
         self.cache.settle_load(committed, &mut panics);
         panics.finish(());
@@ -79,8 +80,8 @@ where
 
 impl<K, V, S> Drop for Refresh<K, V, S> {
     fn drop(&mut self) {
-        if let Some(ticket) = self.ticket.take() {
-            self.cache.abandon(&ticket);
+        if let Some((_, ticket)) = self.duty {
+            self.cache.do_or_defer(Chore::Abandon(ticket));
         }
     }
 }
@@ -93,7 +94,8 @@ impl<K: fmt::Debug, V, S> fmt::Debug for Refresh<K, V, S> {
 
 impl<K: Eq, V, S> LruCache<K, V, S> {
     /// Claims the entry's refresh if there is a refresher, it is due, and nobody else has.
-    pub(super) fn claim_for_refresher(
+    #[inline]
+    pub(in crate::cache) fn claim_for_refresher(
         &self,
         shard: &mut Locked<'_, K, V>,
         place: Place,
@@ -103,23 +105,20 @@ impl<K: Eq, V, S> LruCache<K, V, S> {
         if !shard.is_due_for_refresh(slot) || shard.is_being_loaded(slot) {
             return None;
         }
-        let key = clone_key(&shard.entry(slot).key);
-        let id = ClaimId::single();
-        (shard.claims()).begin(place.hash, clone_key(&key), id, Purpose::HandedOff);
-        let is_refresh = true;
-        let ticket = Some(Ticket {
-            key,
+        let key = clone_key(shard.key(slot));
+        let ticket = Ticket {
             place,
-            id,
-            is_refresh,
-        });
+            id: ClaimId::single(),
+            purpose: Purpose::HandedOff,
+        };
+        (shard.claims()).begin(place.hash, clone_key(&key), ticket.id, ticket.purpose);
         Some(Refresh {
             cache: self.clone(),
-            ticket,
+            duty: Some((key, ticket)),
         })
     }
 
-    pub(super) fn hand_off(&self, refresh: Refresh<K, V, S>, panics: &mut Panics) {
+    pub(in crate::cache) fn hand_off(&self, refresh: Refresh<K, V, S>, panics: &mut Panics) {
         if let Some(refresher) = &self.hooks().refresher {
             panics.attempt(|| (refresher.hand_off)(refresh));
         }

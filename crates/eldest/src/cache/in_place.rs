@@ -1,0 +1,84 @@
+//! Reading or changing a value where it lies.
+
+use std::hash::{BuildHasher, Hash};
+
+use equivalent::Equivalent;
+
+use super::LruCache;
+use crate::panics::Panics;
+
+impl<K, V, S> LruCache<K, V, S>
+where
+    K: Hash + Eq + Send + Sync + 'static,
+    V: Clone + Send + Sync + 'static,
+    S: BuildHasher,
+{
+    /// Like [`get_if_present`](Self::get_if_present), but shows the value to `read` instead of
+    /// cloning it. `read` runs under the lock of the key's shard, so keep it short.
+    ///
+    /// ```
+    /// let pages = eldest::LruCache::new(100);
+    /// pages.put("/", vec![0_u8; 4096]);
+    /// assert_eq!(pages.read("/", Vec::len), Some(4096));
+    /// ```
+    ///
+    /// # Panics
+    ///
+    /// If `read` calls this cache.
+    pub fn read<Q, R>(&self, key: &Q, read: impl FnOnce(&V) -> R) -> Option<R>
+    where
+        Q: Hash + Equivalent<K> + ?Sized,
+    {
+        let _deferred = self.catch_up_on_drop();
+        let read = |value: &V| self.store().run_under_lock(|| read(value));
+        self.look_up_locked(self.place_of(key), key, self.glance(), read)
+    }
+
+    /// Changes the key's value in place, if it has one, and returns what `change` does.
+    ///
+    /// This is a write: the entry is measured again and becomes the newest, the cache is trimmed,
+    /// and a load of the key that is under way will not be stored. But the entry keeps its time to
+    /// live, the listener is not told, and it counts as neither a hit nor a put.
+    ///
+    /// `change` and `size_of` run under the lock of the key's shard, so keep them short. If `change`
+    /// panics, the value is measured as it was left.
+    ///
+    /// ```
+    /// let requests = eldest::LruCache::new(100);
+    /// requests.put("ann", 0);
+    /// let count = requests.update("ann", |count| {
+    ///     *count += 1;
+    ///     *count
+    /// });
+    /// assert_eq!(count, Some(1));
+    /// ```
+    ///
+    /// # Panics
+    ///
+    /// If `change` calls this cache.
+    pub fn update<Q, R>(&self, key: &Q, change: impl FnOnce(&mut V) -> R) -> Option<R>
+    where
+        Q: Hash + Equivalent<K> + ?Sized,
+    {
+        let (store, place, now) = (self.store(), self.place_of(key), self.now());
+        let mut panics = Panics::default();
+        let deferred = self.catch_up_on_drop();
+        let mut shard = store.enter(place.shard, now);
+        let found = shard.find_to_write(place.hash, key);
+        let Some(slot) = found.filter(|&slot| !shard.is_expired(slot)) else {
+            drop(shard);
+            self.clean_up(now, &mut panics);
+            return panics.finish(None);
+        };
+        let (result, size) = store.run_under_lock(|| {
+            let result = panics.attempt(|| change(shard.value_mut(slot)));
+            let size = panics.attempt(|| self.size_of(shard.key(slot), shard.value(slot)));
+            (result, size.unwrap_or(shard.size(slot)))
+        });
+        let written = shard.updated(slot, size);
+        drop(shard);
+        panics.attempt(|| drop(deferred));
+        self.settle(written, &mut panics);
+        panics.finish(result)
+    }
+}

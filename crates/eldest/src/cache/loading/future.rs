@@ -1,0 +1,146 @@
+//! A request as a future.
+//!
+//! Each `async fn` that a loader passes through keeps a copy of it, so nested caches would overflow
+//! the stack. This holds the loader once, and polls it where it lies.
+
+use std::hash::{BuildHasher, Hash};
+use std::pin::Pin;
+use std::task::{Context, Poll};
+
+use pin_project_lite::pin_project;
+
+use super::flight::Waiting;
+use super::request::{Answer, Leading, Loaded, Request, Step};
+use super::turn::Wanted;
+use crate::context::Activity;
+
+enum Stage<'a, K, V, S, W, P> {
+    New(Request<'a, K, V, S, W, P>),
+    Waiting(Request<'a, K, V, S, W, P>, Waiting),
+    Leading(Leading<'a, K, V, S, P>),
+}
+
+pin_project! {
+    pub(super) struct Load<'a, K, V, S, W, P, F, In, Out> {
+        // First, so that it has been dropped by the time that a waiter takes over.
+        #[pin]
+        loader: Option<F>,
+        // Taken during a poll, so that a panic gives up the claim.
+        stage: Option<Stage<'a, K, V, S, W, P>>,
+        // From what this kind of loader returns, and to what this kind of call does.
+        widen: In,
+        narrow: Out,
+    }
+}
+
+impl<'a, K, V, S, W, P> Request<'a, K, V, S, W, P> {
+    #[inline]
+    pub(super) fn run_async<F, E, T, In, Out>(
+        self,
+        loader: F,
+        widen: In,
+        narrow: Out,
+    ) -> Load<'a, K, V, S, W, P, F, In, Out>
+    where
+        F: Future,
+        In: Fn(F::Output) -> Loaded<V, E>,
+        Out: Fn(Answer<V, E>) -> T,
+    {
+        Load {
+            loader: Some(loader),
+            stage: Some(Stage::New(self)),
+            widen,
+            narrow,
+        }
+    }
+}
+
+impl<K, V, S, W, P, F, E, T, In, Out> Future for Load<'_, K, V, S, W, P, F, In, Out>
+where
+    K: Hash + Eq + Send + Sync + 'static,
+    V: Clone + Send + Sync + 'static,
+    S: BuildHasher,
+    W: Wanted<K>,
+    P: FnMut(&V) -> bool,
+    F: Future,
+    E: Send + Sync + 'static,
+    In: Fn(F::Output) -> Loaded<V, E>,
+    Out: Fn(Answer<V, E>) -> T,
+{
+    type Output = T;
+
+    #[inline(always)]
+    fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<T> {
+        let mut this = self.as_mut().project();
+        let stage = match this.stage.take().expect("polled after it finished") {
+            Stage::New(mut request) => match request.step(true) {
+                Step::Done(value) => {
+                    this.loader.set(None);
+                    return Poll::Ready((this.narrow)(Request::<K, V, S, W, P>::done(value)));
+                }
+                Step::Lead(lead) => Stage::Leading(request.lead(lead)),
+                Step::Wait(flight) => Stage::Waiting(request, flight.wait_async()),
+            },
+            stage => stage,
+        };
+        self.poll_miss(stage, context)
+    }
+}
+
+impl<'a, K, V, S, W, P, F, E, T, In, Out> Load<'a, K, V, S, W, P, F, In, Out>
+where
+    K: Hash + Eq + Send + Sync + 'static,
+    V: Clone + Send + Sync + 'static,
+    S: BuildHasher,
+    W: Wanted<K>,
+    P: FnMut(&V) -> bool,
+    F: Future,
+    E: Send + Sync + 'static,
+    In: Fn(F::Output) -> Loaded<V, E>,
+    Out: Fn(Answer<V, E>) -> T,
+{
+    #[inline(never)]
+    fn poll_miss(
+        self: Pin<&mut Self>,
+        mut stage: Stage<'a, K, V, S, W, P>,
+        context: &mut Context<'_>,
+    ) -> Poll<T> {
+        let mut this = self.project();
+        let answer = loop {
+            stage = match stage {
+                Stage::New(mut request) => match request.step_again() {
+                    Step::Done(value) => break Request::<K, V, S, W, P>::done(value),
+                    Step::Lead(lead) => Stage::Leading(request.lead(lead)),
+                    Step::Wait(flight) => Stage::Waiting(request, flight.wait_async()),
+                },
+                Stage::Waiting(mut request, mut waiting) => {
+                    let Poll::Ready(outcome) = Pin::new(&mut waiting).poll(context) else {
+                        *this.stage = Some(Stage::Waiting(request, waiting));
+                        return Poll::Pending;
+                    };
+                    match request.accept(outcome) {
+                        Some(answer) => break answer,
+                        None => Stage::New(request),
+                    }
+                }
+                Stage::Leading(leading) => {
+                    let polled = Activity::Loading(leading.load()).run(|| {
+                        let loader = this.loader.as_mut().as_pin_mut();
+                        let polled = loader.expect("kept until it is ready").poll(context);
+                        if polled.is_ready() {
+                            this.loader.set(None);
+                        }
+                        polled
+                    });
+                    let Poll::Ready(loaded) = polled else {
+                        *this.stage = Some(Stage::Leading(leading));
+                        return Poll::Pending;
+                    };
+                    break leading.end((this.widen)(loaded));
+                }
+            };
+        };
+        this.loader.set(None);
+        Poll::Ready((this.narrow)(answer))
+    }
+}

@@ -1,0 +1,146 @@
+//! Keeping an entry from being evicted while it is in use.
+
+use std::fmt;
+use std::hash::{BuildHasher, Hash};
+use std::marker::PhantomData;
+use std::ops::Deref;
+use std::sync::{Arc, Weak};
+
+use equivalent::Equivalent;
+
+use super::deferred::Chore;
+use super::{LruCache, Shared};
+use crate::panics::Panics;
+use crate::shard::{Event, PinId};
+use crate::store::{Place, Written};
+use crate::time::UNREAD;
+
+/// Keeps an entry from being evicted for room, and derefs to a clone of its value as it was when
+/// pinned. See [`LruCache::pin`].
+///
+/// It does not keep the cache alive. Dropping it may evict, and so run the listener.
+#[must_use = "the entry is unpinned when this is dropped"]
+pub struct Pinned<K, V> {
+    // First, so that a listener which hears of the entry as it is unpinned holds the last clone.
+    value: V,
+    _hold: Hold,
+    key: PhantomData<fn() -> K>,
+}
+
+struct Hold {
+    cache: Weak<dyn AnyCache>,
+    place: Place,
+    id: PinId,
+}
+
+/// Hides the hasher's type from `Pinned`.
+trait AnyCache: Send + Sync {
+    fn let_go(self: Arc<Self>, place: Place, id: PinId);
+}
+
+impl<K: Send, V: Send, S: Send + Sync> AnyCache for Shared<K, V, S>
+where
+    Self: Send + Sync,
+{
+    fn let_go(self: Arc<Self>, place: Place, id: PinId) {
+        LruCache { shared: self }.do_or_defer(Chore::Unpin(place, id));
+    }
+}
+
+impl Drop for Hold {
+    fn drop(&mut self) {
+        if let Some(cache) = self.cache.upgrade() {
+            cache.let_go(self.place, self.id);
+        }
+    }
+}
+
+impl std::panic::UnwindSafe for Hold {}
+impl std::panic::RefUnwindSafe for Hold {}
+
+impl<K, V> Deref for Pinned<K, V> {
+    type Target = V;
+
+    fn deref(&self) -> &V {
+        &self.value
+    }
+}
+
+impl<K, V: fmt::Debug> fmt::Debug for Pinned<K, V> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Pinned").field(&self.value).finish()
+    }
+}
+
+impl<K, V, S> LruCache<K, V, S>
+where
+    K: Hash + Eq + Send + Sync + 'static,
+    V: Clone + Send + Sync + 'static,
+    S: BuildHasher + Send + Sync + 'static,
+{
+    /// Like [`get_if_present`](Self::get_if_present), and keeps the entry from being evicted for
+    /// room until its last guard is dropped. It then becomes the newest.
+    ///
+    /// - A pinned entry counts towards the size. `trim_to_size` and `pop_eldest` pass it over.
+    /// - `remove`, a replacing `put`, expiry and `evict_all` still take it out. The guard stays
+    ///   readable, and does not pin the key's next value.
+    /// - If pins leave no room for a new entry, that entry is the one evicted.
+    /// - Only `resize` or `update` can leave the cache over its limit, with nothing but pins in it.
+    ///   Dropping a guard then trims.
+    ///
+    /// ```
+    /// let blocks = eldest::LruCache::new(2);
+    /// blocks.put(1, "index");
+    /// let index = blocks.pin(&1).unwrap();
+    /// blocks.extend([(2, "a"), (3, "b"), (4, "c")]);
+    /// assert_eq!((*index, blocks.contains_key(&1)), ("index", true));
+    /// ```
+    pub fn pin<Q: Hash + Equivalent<K> + ?Sized>(&self, key: &Q) -> Option<Pinned<K, V>> {
+        let (place, glance) = (self.place_of(key), self.glance());
+        let (mut shard, found) = self.store().find(place, key, glance);
+        let live = found.filter(|&slot| !shard.is_expired(slot));
+        let value = live.map(|slot| shard.value(slot).clone());
+        let held = live.map(|slot| shard.pin(slot));
+        match held {
+            Some(Ok(_)) => shard.count_lookup(live),
+            _ => shard.count(Event::Miss),
+        }
+        drop(shard);
+
+        let mut panics = Panics::default();
+        let pinned = match (held, value) {
+            (Some(Ok(id)), Some(value)) => {
+                let cache = Arc::downgrade(&self.shared) as Weak<dyn AnyCache>;
+                Some(Pinned {
+                    value,
+                    _hold: Hold { cache, place, id },
+                    key: PhantomData,
+                })
+            }
+            (held, value) => {
+                panics.discard(value);
+                if let Some(Err(evicted)) = held {
+                    self.dispose(evicted, &mut panics);
+                }
+                None
+            }
+        };
+        self.clean_up(glance.now, &mut panics);
+        panics.finish(pinned)
+    }
+}
+
+impl<K, V, S> LruCache<K, V, S> {
+    /// Takes a guard away, and returns the trim that this calls for, if any.
+    pub(super) fn unpin(&self, place: Place, id: PinId) -> Option<Written<K, V>> {
+        let budget = self.store().budget();
+        let mut shard = self.store().enter(place.shard, UNREAD);
+        let written = shard.unpin(place.hash, id)?;
+        if !budget.exceeds(budget.limit()) {
+            return None;
+        }
+        // Pins kept this memory from the `resize` that would have released it.
+        shard.release_memory();
+        Some(written)
+    }
+}

@@ -1,0 +1,19 @@
+//! What a shard counts.
+
+#[derive(Clone, Copy)]
+pub(crate) enum Event {
+    Hit,
+    Miss,
+    Put,
+    Eviction,
+    Create,
+    Expiration,
+    Load,
+    Refresh,
+    LoadFailure,
+    Update,
+}
+
+/// The events up to `Eviction`, whose counters lie beside the lock.
+pub(super) const FREQUENT: usize = Event::Create as usize;
+pub(super) const RARE: usize = Event::Update as usize + 1 - FREQUENT;

@@ -1,0 +1,44 @@
+//! Pinning an entry, which takes it out of its order, so that eviction never has to pass over it.
+
+use super::{Locked, Written};
+use crate::coordinator::When;
+use crate::removal::{Cause, Notice};
+use crate::shard::{PinId, Slot};
+
+impl<K, V> Locked<'_, K, V> {
+    /// Adds a guard to a live entry.
+    ///
+    /// # Errors
+    ///
+    /// If the entry is one that a put has yet to evict because pins leave it no room. Pinning it
+    /// would keep the cache over its limit, so it is evicted now.
+    pub(crate) fn pin(&mut self, slot: Slot) -> Result<PinId, Notice<K, V>> {
+        let (coordinator, size, hash) = (&self.store.coordinator, self.size(slot), self.hash(slot));
+        if !self.is_pinned(slot) {
+            let crowded = coordinator.budget.add_pin(size);
+            if crowded && coordinator.remove_entry(size, When::OverLimit) {
+                coordinator.budget.remove_pin(size);
+                return Err(self.take_accounted(slot, Cause::Evicted));
+            }
+            let (order, shard, _) = self.parts();
+            order.remove(shard, slot);
+        }
+        Ok(self.pins().hold(hash, slot))
+    }
+
+    /// Takes a guard away. If it was its entry's last, the caller must trim as after a write.
+    pub(crate) fn unpin(&mut self, hash: u32, id: PinId) -> Option<Written<K, V>> {
+        let slot = self.pins().release(hash, id)?;
+        self.forget_pin(slot);
+        let (order, shard, context) = self.parts();
+        order.add(shard, context, slot);
+        Some(self.written(u64::MAX))
+    }
+
+    #[cold]
+    pub(super) fn forget_pin(&mut self, slot: Slot) {
+        let hash = self.hash(slot);
+        self.pins().forget(hash, slot);
+        self.store.budget().remove_pin(self.size(slot));
+    }
+}
