@@ -9,12 +9,15 @@ use crate::coordinator::{Limits, MIN_SLACK_LEN};
 use crate::order::Scheme;
 use crate::store::Settings;
 use crate::time::{Lifetime, NEVER, nanos};
-use crate::{Clock, LruCache, RandomState, Recency, Refresh, Removal};
+use crate::{Clock, LruCache, Policy, RandomState, Recency, Refresh, Removal};
 
 const MAX_SHARDS: usize = 1024;
 
 /// A shard stalls its callers while it grows: at this length, for a few milliseconds.
 const MAX_UNSHARDED_LEN: u64 = 250_000;
+
+/// Frecency judges an entry among those of its shard, and judges badly among fewer than this.
+const MIN_FRECENCY_SHARD_LEN: u64 = 64;
 
 /// A setting that no cache can have.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -30,6 +33,8 @@ pub enum ConfigError {
     ZeroMaxEntries,
     /// [`Builder::refresh_retry_after`] was set without [`Builder::refresh_after`].
     RetryWithoutInterval,
+    /// [`Builder::recency`] was set with a policy other than [`Policy::Lru`].
+    RecencyWithoutLru,
 }
 
 impl fmt::Display for ConfigError {
@@ -46,6 +51,7 @@ impl fmt::Display for ConfigError {
                 f.write_str("max_entries must be greater than 0, unless allow_zero is set")
             }
             Self::RetryWithoutInterval => f.write_str("refresh_retry_after needs refresh_after"),
+            Self::RecencyWithoutLru => f.write_str("recency applies only to Policy::Lru"),
         }
     }
 }
@@ -65,7 +71,8 @@ pub struct Builder<K, V, S = RandomState> {
     allow_zero: bool,
     hasher: S,
     shards: Option<usize>,
-    recency: Recency,
+    policy: Policy,
+    recency: Option<Recency>,
     reject_oversized: bool,
     hooks: Hooks<K, V, S>,
 }
@@ -83,7 +90,8 @@ where
             allow_zero: false,
             hasher,
             shards: None,
-            recency: Recency::default(),
+            policy: Policy::default(),
+            recency: None,
             reject_oversized: false,
             hooks: Hooks {
                 size_of: None,
@@ -162,14 +170,22 @@ where
     /// Exact eviction is fastest under one lock, so that is the default if `max_size` is under
     /// 1,024, and for a [`Recency::Strict`] cache of up to 250,000 entries without `size_of`. More
     /// shards suit such a cache if it rarely misses, or if its values are slow to clone.
+    ///
+    /// [`Policy::Frecency`] lowers the number if `max_size` would leave a shard under 64 entries.
     pub fn shards(mut self, shards: usize) -> Self {
         self.shards = Some(shards);
         self
     }
 
-    /// Sets how entries are ordered. The default is [`Recency::Adaptive`].
+    /// Sets how the cache chooses what to evict. The default is [`Policy::Lru`].
+    pub fn policy(mut self, policy: Policy) -> Self {
+        self.policy = policy;
+        self
+    }
+
+    /// Sets how [`Policy::Lru`] orders entries. The default is [`Recency::Adaptive`].
     pub fn recency(mut self, recency: Recency) -> Self {
-        self.recency = recency;
+        self.recency = Some(recency);
         self
     }
 
@@ -288,10 +304,18 @@ where
             sized: self.hooks.size_of.is_some(),
             reject_oversized: self.reject_oversized,
         };
+        let scheme = match (self.policy, self.recency) {
+            (Policy::Lru, recency) => Scheme::Lru(recency.unwrap_or_default()),
+            (Policy::Frecency, None) => Scheme::Frecency,
+            (Policy::Frecency, Some(_)) => return Err(ConfigError::RecencyWithoutLru),
+        };
+        let most = self.max_size.min(self.max_entries.unwrap_or(u64::MAX));
         let shards = self.shards.unwrap_or_else(|| {
             let cores = std::thread::available_parallelism().map_or(1, usize::from);
-            let most = self.max_size.min(self.max_entries.unwrap_or(u64::MAX));
-            default_shards(most, limits.sized, self.recency, cores)
+            match scheme {
+                Scheme::Lru(recency) => default_shards(most, limits.sized, recency, cores),
+                Scheme::Frecency => default_frecency_shards(most, limits.sized, cores),
+            }
         });
         if !(1..=MAX_SHARDS).contains(&shards) {
             return Err(ConfigError::ShardCount(shards));
@@ -304,8 +328,8 @@ where
         }
         let settings = Settings {
             limits,
-            shards: shards.next_power_of_two(),
-            scheme: Scheme::Lru(self.recency),
+            shards: shards.next_power_of_two().min(most_shards(most, scheme)),
+            scheme,
             time_to_idle: self.hooks.lifetime.idle,
         };
         Ok(LruCache::assemble(
@@ -331,11 +355,27 @@ pub(crate) fn default_shards(max_size: u64, sized: bool, recency: Recency, cores
     by_size.min(cores * 32).next_power_of_two()
 }
 
+pub(crate) fn default_frecency_shards(max_size: u64, sized: bool, cores: usize) -> usize {
+    let by_size = if sized { 16 } else { 512 }.min(max_size / 256) as usize;
+    by_size.min(cores * 32).next_power_of_two()
+}
+
+fn most_shards(max_size: u64, scheme: Scheme) -> usize {
+    // The engine's own tests and models need many shards in a tiny cache.
+    if scheme != Scheme::Frecency || cfg!(any(test, eldest_loom)) {
+        return MAX_SHARDS;
+    }
+    1 << (max_size / MIN_FRECENCY_SHARD_LEN)
+        .clamp(1, MAX_SHARDS as u64)
+        .ilog2()
+}
+
 impl<K, V, S> fmt::Debug for Builder<K, V, S> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Builder")
             .field("max_size", &self.max_size)
             .field("shards", &self.shards)
+            .field("policy", &self.policy)
             .field("recency", &self.recency)
             .finish_non_exhaustive()
     }

@@ -8,6 +8,7 @@ mod coordinator;
 mod hasher;
 mod order;
 mod panics;
+mod policy;
 mod removal;
 mod shard;
 mod stats;
@@ -24,6 +25,7 @@ pub use cache::{Entries, Found, Iter, Lookup, LruCache, Op, Pinned, Refresh, Sou
 pub use coordinator::Recency;
 pub use equivalent::Equivalent;
 pub use hasher::{DefaultHasher, RandomState};
+pub use policy::Policy;
 pub use removal::{Cause, Removal};
 pub use stats::Stats;
 pub use time::{Clock, ManualClock};

@@ -1,19 +1,22 @@
 //! The order in which a shard's entries are evicted. The store tells it of each entry that comes, is
 //! used or goes, and asks it for victims. It keeps its notes in the shard's marks and links.
 
+mod frecency;
 mod lru;
 mod search;
 
+use frecency::{Epoch, Frecency};
 use lru::Lru;
 pub(crate) use search::{Context, Eviction, Search, Writer};
 
 use crate::coordinator::{Coordinator, Recency, Slack};
-use crate::shard::{Renumbering, Shard, Slot};
+use crate::shard::{Queue, Renumbering, Shard, Slot};
 
 /// Which order a cache's shards have.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Scheme {
     Lru(Recency),
+    Frecency,
 }
 
 impl Scheme {
@@ -26,18 +29,40 @@ impl Scheme {
     pub(crate) fn first_shard(self, coordinator: &Coordinator, request: &Eviction) -> usize {
         match self {
             Self::Lru(_) => Lru::first_shard(coordinator, request),
+            Self::Frecency => frecency::first_shard(coordinator, request),
+        }
+    }
+
+    /// How many shards a search visits at most, unless other threads keep changing them.
+    #[inline]
+    pub(crate) fn steps(self, shards: usize) -> usize {
+        match self {
+            Self::Lru(_) => shards + 2,
+            Self::Frecency => frecency::steps(shards),
+        }
+    }
+
+    /// How far a shard's length strays above its share, in standard deviations. Under LRU it wanders,
+    /// and passes six about once in a billion observations. Frecency holds it where it first fell.
+    pub(crate) fn deviations(self) -> usize {
+        match self {
+            Self::Lru(_) => 6,
+            Self::Frecency => 1,
         }
     }
 }
 
 pub(crate) enum Order {
     Lru(Lru),
+    /// The epoch is all that a hit reads, so it lies beside the lock.
+    Frecency(Box<Frecency>, Epoch),
 }
 
 impl Order {
     pub(crate) fn new(scheme: Scheme) -> Self {
         match scheme {
             Scheme::Lru(recency) => Self::Lru(Lru::new(recency)),
+            Scheme::Frecency => Self::Frecency(Box::new(Frecency::new()), 0),
         }
     }
 
@@ -45,6 +70,7 @@ impl Order {
     pub(crate) fn note_wait(&mut self) {
         match self {
             Self::Lru(lru) => lru.note_wait(),
+            Self::Frecency(..) => {}
         }
     }
 
@@ -53,14 +79,44 @@ impl Order {
     pub(crate) fn begin_call(&mut self, coordinator: &Coordinator) -> Slack {
         match self {
             Self::Lru(lru) => lru.begin_call(coordinator),
+            Self::Frecency(..) => Slack::NONE,
         }
     }
 
-    /// Queues an entry that is new, or no longer pinned.
+    /// A key with this hash is about to be added.
+    #[inline]
+    pub(crate) fn expect(&self, hash: u32) {
+        if let Self::Frecency(frecency, _) = self {
+            frecency.expect(hash);
+        }
+    }
+
+    /// Queues a new entry.
     #[inline]
     pub(crate) fn add<K, V>(&mut self, shard: &mut Shard<K, V>, context: Context<'_>, slot: Slot) {
         match self {
             Self::Lru(lru) => lru.add(shard, context, slot),
+            Self::Frecency(frecency, epoch) => frecency.add(shard, slot, epoch),
+        }
+    }
+
+    /// Queues an entry that is no longer pinned.
+    pub(crate) fn requeue<K, V>(
+        &mut self,
+        shard: &mut Shard<K, V>,
+        context: Context<'_>,
+        slot: Slot,
+    ) {
+        match self {
+            Self::Lru(lru) => lru.add(shard, context, slot),
+            Self::Frecency(frecency, epoch) => frecency.requeue(shard, slot, *epoch),
+        }
+    }
+
+    /// Makes a new entry outlast those that came before it, as one that is restored must.
+    pub(crate) fn favour<K, V>(&mut self, shard: &mut Shard<K, V>, slot: Slot) {
+        if let Self::Frecency(frecency, _) = self {
+            frecency.promote(shard, slot);
         }
     }
 
@@ -74,6 +130,7 @@ impl Order {
     ) {
         match self {
             Self::Lru(lru) => lru.touch(shard, context, slot),
+            Self::Frecency(_, epoch) => frecency::touch(shard, slot, *epoch),
         }
     }
 
@@ -82,18 +139,32 @@ impl Order {
     pub(crate) fn remove<K, V>(&mut self, shard: &mut Shard<K, V>, slot: Slot) {
         match self {
             Self::Lru(lru) => lru.remove(shard, slot),
+            Self::Frecency(frecency, _) => frecency.remove(shard, slot),
         }
     }
 
-    /// An entry that a put in this shard may evict under the lock that it already holds.
+    /// The same, for the victim at hand.
+    #[inline]
+    pub(crate) fn evict<K, V>(&mut self, shard: &mut Shard<K, V>, slot: Slot) {
+        if let Self::Frecency(frecency, epoch) = self {
+            frecency.remember(shard, slot, *epoch);
+        }
+        self.remove(shard, slot);
+    }
+
+    /// An entry that a put of this size may evict under the lock that it already holds.
     #[inline]
     pub(crate) fn victim_at_hand<K, V>(
-        &self,
-        shard: &Shard<K, V>,
+        &mut self,
+        shard: &mut Shard<K, V>,
         context: Context<'_>,
+        size: u64,
     ) -> Option<Slot> {
         match self {
             Self::Lru(lru) => lru.head_if_nearly_eldest(shard, context),
+            Self::Frecency(frecency, epoch) => {
+                frecency.victim_at_hand(shard, context, size, *epoch)
+            }
         }
     }
 
@@ -108,6 +179,9 @@ impl Order {
     ) -> Search {
         match self {
             Self::Lru(lru) => lru.release(shard, context, request, step),
+            Self::Frecency(frecency, epoch) => {
+                frecency.release(shard, context, request, step, *epoch)
+            }
         }
     }
 
@@ -115,6 +189,7 @@ impl Order {
     pub(crate) fn rank<K, V>(&self, shard: &Shard<K, V>, slot: Slot) -> u64 {
         match self {
             Self::Lru(_) => shard.mark(slot),
+            Self::Frecency(_, epoch) => frecency::rank(shard, slot, *epoch),
         }
     }
 
@@ -123,29 +198,32 @@ impl Order {
         &'a self,
         shard: &'a Shard<K, V>,
     ) -> impl Iterator<Item = Slot> + 'a {
-        let queues = match self {
-            Self::Lru(lru) => lru.queues(),
-        };
-        (queues.into_iter()).flat_map(|queue| queue.iter(shard.links()))
+        (self.queues().into_iter()).flat_map(|queue| queue.iter(shard.links()))
     }
 
-    /// The shard has shrunk.
-    pub(crate) fn renumber(&mut self, moves: &Renumbering) {
+    fn queues(&self) -> [&Queue; 2] {
+        match self {
+            Self::Lru(lru) => lru.queues(),
+            Self::Frecency(frecency, _) => frecency.queues(),
+        }
+    }
+
+    /// The shard has shrunk, and has `len` entries.
+    pub(crate) fn renumber(&mut self, moves: &Renumbering, len: usize) {
         match self {
             Self::Lru(lru) => lru.renumber(moves),
+            Self::Frecency(frecency, _) => frecency.renumber(moves, len),
         }
     }
 
     #[cfg(any(test, eldest_loom))]
     pub(crate) fn validate<K, V>(&self, shard: &Shard<K, V>, context: Context<'_>) {
-        let queues = match self {
-            Self::Lru(lru) => lru.queues(),
-        };
-        let queued = queues.map(|queue| queue.validate(shard.links()));
+        let queued = self.queues().map(|queue| queue.validate(shard.links()));
         let pinned = shard.pinned_slots().count();
         assert_eq!(queued[0] + queued[1] + pinned, shard.len(), "a lost entry");
         match self {
             Self::Lru(lru) => lru.validate(shard, context),
+            Self::Frecency(frecency, _) => frecency.validate(shard),
         }
     }
 }

@@ -22,7 +22,7 @@ use equivalent::Equivalent;
 pub(crate) use claims::{Claim, ClaimId, Claims, Purpose};
 pub(crate) use counters::Event;
 use counters::{FREQUENT, RARE};
-use cpu::prefetch;
+pub(crate) use cpu::prefetch;
 use entries::Entries;
 use index::Index;
 use links::{Link, Links};

@@ -199,7 +199,10 @@ impl<K, V> Store<K, V> {
         self.shards.iter().any(|shard| shard.try_lock().is_none())
     }
 
-    fn share_of(&self, len: u64) -> usize {
-        usize::try_from(len >> self.coordinator.shard_bits).unwrap_or(usize::MAX)
+    fn share_of(&self, len: u64) -> capacity::Share {
+        capacity::Share {
+            mean: usize::try_from(len >> self.coordinator.shard_bits).unwrap_or(usize::MAX),
+            deviations: self.scheme.deviations(),
+        }
     }
 }

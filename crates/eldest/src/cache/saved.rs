@@ -94,7 +94,7 @@ where
     }
 
     /// Adds saved entries in their order, each as by [`put_if_absent`](Self::put_if_absent). A
-    /// smaller cache keeps the most recently used.
+    /// smaller cache keeps the last ones, which were the most worth keeping, whatever the policies.
     ///
     /// Deadlines carry on, and the time since the save, by the system's wall clock, counts against
     /// them. Entries that expired meanwhile are skipped. One that had no deadline gets this cache's.
@@ -122,7 +122,7 @@ where
                 self.become_timed();
             }
             let place = self.place_of(&entry.key);
-            self.offer(place, (entry.key, entry.value), Offer::Put, lifetime);
+            self.offer(place, (entry.key, entry.value), Offer::Restored, lifetime);
         }
     }
 }

@@ -50,6 +50,7 @@ where
     pub(crate) fn grant_of(&self, shard: usize) -> u16 {
         match self.store().lock(shard, UNREAD).order() {
             crate::order::Order::Lru(lru) => lru.grant(),
+            crate::order::Order::Frecency(..) => 0,
         }
     }
 

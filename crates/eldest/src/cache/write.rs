@@ -20,6 +20,8 @@ use crate::time::{Lifetime, nanos};
 pub(super) enum Offer {
     Created,
     Put,
+    #[cfg_attr(not(feature = "serde"), allow(dead_code))]
+    Restored,
 }
 
 impl<K, V, S> LruCache<K, V, S>
@@ -166,10 +168,13 @@ where
         });
 
         if let Some((expired, incoming)) = vacancy.flatten() {
-            if offer == Offer::Put {
+            if offer != Offer::Created {
                 shard.count(Event::Put);
             }
             let written = shard.write(place.hash, expired, (key, value), incoming, None);
+            if offer == Offer::Restored {
+                shard.favour(&written);
+            }
             drop(shard);
             self.settle(written, &mut panics);
         } else {

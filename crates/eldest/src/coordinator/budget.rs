@@ -124,6 +124,13 @@ impl Budget {
         max_len.is_some_and(|max_len| self.len() > max_len)
     }
 
+    /// Whether one more entry of this size would leave the cache within its limits.
+    #[inline]
+    pub(crate) fn has_room_for(&self, size: u64) -> bool {
+        self.size().saturating_add(size) <= self.limit()
+            && self.max_len.is_none_or(|max_len| self.len() < max_len)
+    }
+
     /// How many entries a full cache would hold, to judge by the present ones.
     pub(crate) fn len_when_full(&self) -> u64 {
         if !self.limits.sized {

@@ -29,6 +29,8 @@ pub(crate) struct Eviction {
 #[derive(Clone, Copy)]
 pub(crate) struct Writer {
     pub(crate) shard: usize,
+    /// Where it stored its entry. Once the shard is unlocked this may come to hold another.
+    pub(crate) slot: Option<Slot>,
     /// False if that shard has just been asked for a victim, and had none.
     pub(crate) may_have_victim: bool,
 }

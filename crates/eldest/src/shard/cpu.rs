@@ -1,9 +1,9 @@
 //! Two operations that x86-64 has an instruction for, and their portable forms.
 
 #[cfg(not(all(target_arch = "x86_64", target_feature = "sse2")))]
-pub(super) use portable::{equal_bytes, prefetch};
+pub(crate) use portable::{equal_bytes, prefetch};
 #[cfg(all(target_arch = "x86_64", target_feature = "sse2"))]
-pub(super) use sse2::{equal_bytes, prefetch};
+pub(crate) use sse2::{equal_bytes, prefetch};
 
 #[cfg(all(target_arch = "x86_64", target_feature = "sse2"))]
 mod sse2 {

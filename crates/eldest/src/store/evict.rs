@@ -66,9 +66,8 @@ impl<K, V> Store<K, V> {
     #[inline(always)]
     fn release(&self, request: &Eviction) -> Option<(Locked<'_, K, V>, Slot)> {
         let mut number = self.scheme.first_shard(&self.coordinator, request);
-        // One visit to each shard is enough unless other threads keep changing them. Then stopping
-        // all shards is the way to be sure of an end.
-        for step in 0..=self.shard_count() + 1 {
+        // If these steps are not enough, stopping all shards is the way to be sure of an end.
+        for step in 0..self.scheme.steps(self.shard_count()) {
             let mut shard = self.lock(number, request.now);
             match shard.release(request, step) {
                 Break(victim) => return victim.map(|victim| (shard, victim)),
@@ -129,7 +128,7 @@ impl<K, V> Locked<'_, K, V> {
     pub(super) fn evict_for(&mut self, incoming: Incoming) -> Option<(K, V)> {
         let (store, now) = (self.store, self.now);
         let (order, shard, context) = self.parts();
-        let victim = order.victim_at_hand(shard, context)?;
+        let victim = order.victim_at_hand(shard, context, incoming.size)?;
         let born_expired = (incoming.lifetime).is_some_and(|life| life.live.min(life.idle) == 0);
         if born_expired
             || store.shard_due(now).is_some()
@@ -137,7 +136,7 @@ impl<K, V> Locked<'_, K, V> {
         {
             return None;
         }
-        order.remove(shard, victim);
+        order.evict(shard, victim);
         shard.count(Event::Eviction);
         Some(shard.take(victim))
     }

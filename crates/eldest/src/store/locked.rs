@@ -116,7 +116,8 @@ impl<'a, K, V> Locked<'a, K, V> {
         let share = self.store.share_of(self.store.budget().len());
         if let Some(smaller) = capacity::shrunk(self.capacity(), self.len(), share) {
             let moves = self.shrink(smaller);
-            self.guard.order.renumber(&moves);
+            let len = self.len();
+            self.guard.order.renumber(&moves, len);
         }
     }
 

@@ -31,8 +31,8 @@ impl<K, V> Locked<'_, K, V> {
         let slot = self.pins().release(hash, id)?;
         self.forget_pin(slot);
         let (order, shard, context) = self.parts();
-        order.add(shard, context, slot);
-        Some(self.written(u64::MAX))
+        order.requeue(shard, context, slot);
+        Some(self.written(None, u64::MAX))
     }
 
     #[cold]

@@ -42,7 +42,7 @@ impl<K, V> Written<K, V> {
 
 impl<K, V> Locked<'_, K, V> {
     #[inline]
-    pub(super) fn written(&self, size: u64) -> Written<K, V> {
+    pub(super) fn written(&self, slot: Option<Slot>, size: u64) -> Written<K, V> {
         Written {
             previous: None,
             victim: None,
@@ -50,6 +50,7 @@ impl<K, V> Locked<'_, K, V> {
             now: self.now,
             writer: Writer {
                 shard: self.number,
+                slot,
                 may_have_victim: true,
             },
             slack: self.slack,
@@ -69,7 +70,7 @@ impl<K, V> Locked<'_, K, V> {
     ) -> Written<K, V> {
         let (store, shard) = (self.store, self.number);
         store.sweeps.note_put(Place { shard, hash });
-        let mut written = self.written(incoming.size);
+        let mut written = self.written(found, incoming.size);
         if let Some(slot) = found {
             if !self.is_expired(slot)
                 && !self.is_pinned(slot)
@@ -87,9 +88,10 @@ impl<K, V> Locked<'_, K, V> {
         }
         if store.budget().rejects(incoming.size) {
             self.count(Event::Eviction);
-            written.victim = Some((key, value));
+            (written.writer.slot, written.victim) = (None, Some((key, value)));
         } else {
-            written.victim = self.add(hash, (key, value), incoming);
+            let (slot, victim) = self.add(hash, (key, value), incoming);
+            (written.writer.slot, written.victim) = (Some(slot), victim);
             written.writer.may_have_victim = written.victim.is_some();
         }
         written
@@ -107,7 +109,7 @@ impl<K, V> Locked<'_, K, V> {
     /// Accounts for a live entry whose value was changed in place, and now has this size.
     pub(crate) fn updated(&mut self, slot: Slot, size: u64) -> Written<K, V> {
         self.count(Event::Update);
-        let mut written = self.written(size);
+        let mut written = self.written(Some(slot), size);
         if !self.is_pinned(slot) && self.store.budget().rejects(size) {
             let notice = self.remove(slot, Cause::Evicted);
             written.victim = Some((notice.key, notice.old));
@@ -128,9 +130,10 @@ impl<K, V> Locked<'_, K, V> {
         self.set_size(slot, size);
     }
 
-    /// Adds an entry, and returns another if that could be evicted here to make room.
+    /// Adds an entry, and returns its slot, and another entry if that could be evicted here to make room.
     #[inline(always)]
-    fn add(&mut self, hash: u32, entry: (K, V), incoming: Incoming) -> Option<(K, V)> {
+    fn add(&mut self, hash: u32, entry: (K, V), incoming: Incoming) -> (Slot, Option<(K, V)>) {
+        self.guard.order.expect(hash);
         let victim = self.evict_for(incoming);
         if self.is_full() {
             self.make_room();
@@ -143,7 +146,15 @@ impl<K, V> Locked<'_, K, V> {
         if victim.is_none() {
             self.store.coordinator.add_entry(incoming.size);
         }
-        victim
+        (slot, victim)
+    }
+
+    /// Makes the entry that was just added outlast those that came before it.
+    pub(crate) fn favour(&mut self, written: &Written<K, V>) {
+        if let Some(slot) = written.writer.slot {
+            let (order, shard, _) = self.parts();
+            order.favour(shard, slot);
+        }
     }
 
     #[cold]
