@@ -17,6 +17,9 @@ pub(crate) enum Expiry<K, V> {
     NoneDue,
 }
 
+/// An entry, and the lock that keeps it where it is.
+type Victim<'a, K, V> = (Locked<'a, K, V>, Slot);
+
 impl<K, V> Store<K, V> {
     /// Takes one step towards removing what has expired by `now`.
     pub(crate) fn expire(&self, now: Nanos) -> Expiry<K, V> {
@@ -64,7 +67,7 @@ impl<K, V> Store<K, V> {
 
     /// Finds the next victim and stops counting it. The caller must `take_accounted` it.
     #[inline(always)]
-    fn release(&self, request: &Eviction) -> Option<(Locked<'_, K, V>, Slot)> {
+    fn release(&self, request: &Eviction) -> Option<Victim<'_, K, V>> {
         let mut number = self.scheme.first_shard(&self.coordinator, request);
         // If these steps are not enough, stopping all shards is the way to be sure of an end.
         for step in 0..self.scheme.steps(self.shard_count()) {
@@ -78,7 +81,7 @@ impl<K, V> Store<K, V> {
     }
 
     #[cold]
-    fn release_of_all(&self, request: &Eviction) -> Option<(Locked<'_, K, V>, Slot)> {
+    fn release_of_all(&self, request: &Eviction) -> Option<Victim<'_, K, V>> {
         let mut shards = self.lock_all(request.now);
         let (number, victim) = self.release_among(&mut shards, request)?;
         Some((shards.swap_remove(number), victim))
@@ -101,7 +104,7 @@ impl<K, V> Store<K, V> {
 
     /// The live entry that would be evicted next, and how many expired ones were passed over to
     /// reach it. It changes nothing.
-    pub(crate) fn next_victim(&self, now: Nanos) -> (Option<(Locked<'_, K, V>, Slot)>, usize) {
+    pub(crate) fn next_victim(&self, now: Nanos) -> (Option<Victim<'_, K, V>>, usize) {
         match self.release(&Eviction::preview(now)) {
             Some((shard, slot)) if shard.is_expired(slot) => drop(shard),
             live => return (live, 0),
