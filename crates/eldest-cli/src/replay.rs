@@ -1,11 +1,16 @@
-//! `eldest replay`: loads a trace, runs it at each size, and reports.
+//! `eldest replay`: loads a trace, runs it under each policy at each size, and reports.
 
 mod args;
 mod driver;
+mod optimal;
+mod outcome;
 mod plot;
+mod policy;
 mod report;
 mod sizes;
 
+use std::borrow::Cow;
+use std::ffi::OsStr;
 use std::fs;
 use std::io::{self, IsTerminal};
 use std::path::Path;
@@ -17,19 +22,23 @@ pub use args::Args;
 use crate::text::{counted, grouped};
 use crate::trace::{self, Source, Trace};
 use crate::{progress, tell};
-use driver::{Driver, Outcome};
+use driver::Driver;
+use optimal::Optimum;
+use outcome::Outcome;
+use policy::Policy;
 
 pub fn run(args: &Args) -> Result<()> {
     // Made first, so that a refused setting does not wait for a long trace.
     let driver = Driver::new(args.threads, args.shards, args.recency)?;
     let (name, trace) = load(args)?;
-    introduce(&name, &trace, args);
+    let settings = settings(args);
+    introduce(&name, &trace, &settings);
 
     let sizes = match &args.max_size[..] {
         [] => sizes::around(trace.footprint),
         given => given.to_vec(),
     };
-    let outcomes = replay_each(&driver, &trace, &sizes)?;
+    let outcomes = replay_each(&driver, &trace, &args.policies(), &sizes)?;
 
     // Each output is attempted even if the other fails, so that a long replay is not lost.
     let mut stdout = io::stdout().lock();
@@ -39,8 +48,12 @@ pub fn run(args: &Args) -> Result<()> {
         report::table(&mut stdout, &outcomes)
     };
     if let Some(path) = &args.plot {
-        let title = Path::new(&name).file_name().unwrap_or(name.as_ref());
-        let svg = plot::svg(&title.to_string_lossy(), trace.sizes.is_some(), &outcomes);
+        let svg = plot::svg(
+            &file_name(&name),
+            &settings,
+            trace.sizes.is_some(),
+            &outcomes,
+        );
         fs::write(path, svg).with_context(|| format!("cannot write {}", path.display()))?;
     }
     printed.context("cannot write the results")
@@ -61,38 +74,73 @@ fn load(args: &Args) -> Result<(String, Trace)> {
     };
     let trace = source.and_then(|source| {
         let bar = progress::reading(source.length);
-        trace::read(bar.wrap_read(source.bytes), &args.format)
+        trace::read(
+            bar.wrap_read(source.bytes),
+            &file_name(&name),
+            &args.trace_options,
+        )
     });
     let trace = trace.with_context(|| name.clone())?;
     Ok((name, trace))
 }
 
+fn file_name(name: &str) -> Cow<'_, str> {
+    let file_name = Path::new(name).file_name();
+    file_name.map_or(name.into(), OsStr::to_string_lossy)
+}
+
+/// Those that all rows share, for the summary and the plot.
+fn settings(args: &Args) -> String {
+    let threads = counted(args.threads as u64, "thread");
+    if args.policies().contains(&Policy::Lru) {
+        format!("{threads}, {} recency", args.recency)
+    } else {
+        threads
+    }
+}
+
 /// Goes to standard error, which leaves standard output to the results.
-fn introduce(name: &str, trace: &Trace, args: &Args) {
+fn introduce(name: &str, trace: &Trace, settings: &str) {
     tell(&format!("{name}: {}", trace.origin));
     let total = match trace.sizes {
         Some(_) => format!(" of total size {}", grouped(trace.footprint)),
         None => String::new(),
     };
     tell(&format!(
-        "{} for {}{total}; {}, {} recency",
+        "{} for {}{total}; {settings}",
         counted(trace.requests(), "request"),
         counted(trace.distinct_keys, "key"),
-        counted(args.threads as u64, "thread"),
-        args.recency
     ));
+    if let Some(skipped) = &trace.skipped {
+        tell(&format!("skipped {skipped}"));
+    }
     for warning in &trace.warnings {
         tell(&format!("warning: {warning}"));
     }
 }
 
-fn replay_each(driver: &Driver, trace: &Trace, sizes: &[u64]) -> Result<Vec<Outcome>> {
-    let bar = progress::replaying(trace.requests() * sizes.len() as u64);
-    let mut outcomes = Vec::with_capacity(sizes.len());
+/// The policies at one size come together, to be compared.
+fn replay_each(
+    driver: &Driver,
+    trace: &Trace,
+    policies: &[Policy],
+    sizes: &[u64],
+) -> Result<Vec<Outcome>> {
+    let wants_optimum = policies.contains(&Policy::Optimal);
+    let optimum = wants_optimum.then(|| Optimum::new(trace)).transpose()?;
+
+    let bar = progress::replaying(trace.requests() * (sizes.len() * policies.len()) as u64);
+    let mut outcomes = Vec::new();
     for &max_size in sizes {
-        bar.set_message(format!("at size {}", grouped(max_size)));
-        let earlier = trace.requests() * outcomes.len() as u64;
-        outcomes.push(driver.replay(trace, max_size, |done| bar.set_position(earlier + done))?);
+        for &policy in policies {
+            bar.set_message(format!("{policy} at size {}", grouped(max_size)));
+            let earlier = trace.requests() * outcomes.len() as u64;
+            let on_progress = |done| bar.set_position(earlier + done);
+            outcomes.push(match (policy, &optimum) {
+                (Policy::Optimal, Some(optimum)) => optimum.replay(max_size, on_progress),
+                _ => driver.replay(trace, policy, max_size, on_progress)?,
+            });
+        }
     }
     Ok(outcomes)
 }

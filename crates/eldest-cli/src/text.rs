@@ -1,5 +1,9 @@
 //! Makes numbers and the user's text fit to show.
 
+use std::fmt;
+
+use clap::ValueEnum;
+
 /// Enough to recognise a line by, without flooding the terminal with a long one.
 const QUOTED_CHARS: usize = 60;
 
@@ -34,6 +38,12 @@ pub fn grouped(number: u64) -> String {
 pub fn counted(number: u64, noun: &str) -> String {
     let plural = if number == 1 { "" } else { "s" };
     format!("{} {noun}{plural}", grouped(number))
+}
+
+/// Writes a choice as the command line spells it.
+pub fn write_name(choice: &impl ValueEnum, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+    let value = choice.to_possible_value().expect("no variant is hidden");
+    f.write_str(value.get_name())
 }
 
 #[cfg(test)]

@@ -1,75 +1,82 @@
 //! A trace, held in memory so that reading it is no part of a timed run.
 //!
-//! A file passes through `source` (decompression), `lines` (decoding) and then either `words` or
-//! `table`, as `layout` decides from its first lines.
+//! A file passes through `compression`, and then goes to `oracle_general` if it is binary. Text is
+//! decoded by `decode`, split by `lines`, and read by one of two families, as `detect` decides:
+//!
+//! - `plain` reads lists of keys and tables, where every line is a request and a bad one is an
+//!   error.
+//! - `log` reads what servers write, where many lines are not requests and some are junk.
+//!
+//! All of them hand their requests to the `Collector` in `requests`.
 
 mod builtin;
-mod fields;
-mod header;
-mod layout;
+mod compression;
+mod decode;
+mod detect;
 mod lines;
+mod log;
 mod options;
+mod oracle_general;
+mod plain;
 mod requests;
 mod source;
-mod table;
-mod words;
 
 use std::io::Read;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Result, anyhow};
 
 pub use builtin::builtin;
 pub use options::Options;
 pub use requests::{Keys, Trace};
 pub use source::Source;
 
-use layout::Layout;
-use lines::{Line, Lines};
-use requests::{Collector, Request};
+use detect::Reading;
+use lines::Lines;
+use options::Format;
+use requests::Collector;
 
-/// Reads a whole trace, or fails at the first line that cannot be read with certainty.
-pub fn read(input: impl Read, options: &Options) -> Result<Trace> {
-    let mut lines = Lines::new(source::decompressed(input)?, options.encoding)?;
-    lines.skip_through(options.skip_lines)?;
-    let mut layout = Layout::detect(&mut lines, options)?;
+const JSON_ADVICE: &str = "these lines are JSON objects; name the field that holds the key with \
+                           --key-column";
+const BINARY_ADVICE: &str = "if these are libCacheSim's records, pass --format oracle-general";
 
-    let mut collector = Collector::default();
-    let mut total = TotalWatch::default();
-    let mut line = Line::default();
-    while lines.read(&mut line)? {
-        let number = line.number;
-        let request = layout.request(&mut line, &mut lines);
-        if let Some(request) = request.with_context(|| format!("line {number}"))? {
-            total.see(&request, number);
-            collector.push(&request, number)?;
+/// Reads a whole trace, or fails at the first place that cannot be read with certainty.
+///
+/// `file_name` has no directory.
+pub fn read(input: impl Read, file_name: &str, options: &Options) -> Result<Trace> {
+    if let Some(format) = options.format {
+        options.check_against(format)?;
+    }
+    let collector = Collector::new(options.ignore_sizes);
+    let (start, input) = source::peek(compression::undone(input)?, oracle_general::START_BYTES)?;
+    let is_binary = match options.format {
+        Some(format) => format == Format::OracleGeneral,
+        None => oracle_general::is_named(file_name) && oracle_general::is_binary(&start),
+    };
+    if is_binary {
+        options.check_against(Format::OracleGeneral)?;
+        return oracle_general::read(input, collector);
+    }
+    read_text(input, options, collector).map_err(|error| {
+        if oracle_general::resembles(&start) {
+            anyhow!("{error:#} ({BINARY_ADVICE})")
+        } else {
+            error
         }
-    }
-    ensure!(!collector.is_empty(), "the trace has no requests");
-    if let Some(number) = total.last_line_if_total {
-        bail!("line {number}: this is the total of the sizes above it, not a request; remove it");
-    }
-    Ok(collector.finish(layout.describe()))
+    })
 }
 
-/// Notices a spreadsheet's closing `Total` row, which as a request would flush the cache.
-#[derive(Default)]
-struct TotalWatch {
-    sum: u64,
-    last_line_if_total: Option<u64>,
-}
-
-impl TotalWatch {
-    fn see(&mut self, request: &Request<'_>, line: u64) {
-        let is_label = |word: &str| {
-            ["total", "sum"]
-                .iter()
-                .any(|w| word.eq_ignore_ascii_case(w))
-        };
-        let is_total = request.size == Some(self.sum)
-            && request.key.split([' ', ':']).any(is_label)
-            && self.sum > 0;
-        self.last_line_if_total = is_total.then_some(line);
-        self.sum = self.sum.saturating_add(request.size.unwrap_or(0));
+fn read_text(input: impl Read, options: &Options, collector: Collector) -> Result<Trace> {
+    let mut lines = Lines::new(input, options.encoding)?;
+    lines.skip_through(options.skip_lines)?;
+    match detect::reading(&mut lines, options)? {
+        Reading::Log(grammar) => log::read(&*grammar, lines, collector),
+        Reading::Plain => plain::read(lines, options, collector),
+        Reading::UnpickedJson => {
+            let mut trace = plain::read(lines, options, collector)
+                .map_err(|error| anyhow!("{JSON_ADVICE} (read as plain text, {error:#})"))?;
+            trace.warnings.push(JSON_ADVICE.to_owned());
+            Ok(trace)
+        }
     }
 }
 

@@ -1,14 +1,12 @@
 //! The command line of `eldest replay`.
 
-use std::fmt;
 use std::num::NonZero;
 use std::path::PathBuf;
 use std::thread;
 
-use clap::ValueEnum;
 use clap::builder::{PathBufValueParser, TypedValueParser};
-use eldest::Recency;
 
+use super::policy::{Mode, Policy};
 use crate::{size, trace};
 
 /// Far more than any core count, and few enough that a slip of the finger cannot exhaust the
@@ -17,9 +15,12 @@ const MAX_THREADS: usize = 1024;
 
 const EXAMPLES: &str = "\
 Each request is a get, and a put if it misses. A trace has one key on each line, then optionally a
-space and a size; or it has comma, semicolon or tab columns.
+space and a size; or it has comma, semicolon or tab columns; or it is a log that --format lists.
 
 Examples:
+  eldest replay access.log.gz --plot hits.svg
+  eldest replay monitor.txt --policy lru,optimal
+  eldest replay caddy.jsonl --key-column request.uri --size-column size
   eldest replay keys.txt.gz --max-size 300,1200,10k
   eldest replay log.csv --key-column url --size-column bytes --max-size 64MiB --plot hits.svg
   eldest replay --builtin --threads all";
@@ -27,16 +28,26 @@ Examples:
 #[derive(Debug, clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub struct Args {
-    /// The trace: plain, gzip or xz. With `-` or none, standard input
+    /// The trace: uncompressed, gzip, xz, zstd or bzip2. With `-` or none, standard input
     pub trace: Option<PathBuf>,
 
     /// Replay a seeded Zipf workload in place of a trace
-    #[arg(long, conflicts_with_all = ["trace", "format"])]
+    #[arg(long, conflicts_with_all = ["trace", "trace_options"])]
     pub builtin: bool,
 
     /// The cache sizes to try, such as 300,10k,64MiB [default: from 1% of the trace's keys to all]
     #[arg(long, value_name = "SIZES", value_delimiter = ',', value_parser = max_size)]
     pub max_size: Vec<u64>,
+
+    /// The policies to compare, separated by commas
+    #[arg(
+        long,
+        value_name = "POLICIES",
+        value_delimiter = ',',
+        default_value = "lru",
+        ignore_case = true
+    )]
+    policy: Vec<Policy>,
 
     /// How many threads share the cache, or `all` for one on each core
     #[arg(long, value_name = "N", default_value = "1", value_parser = threads)]
@@ -46,7 +57,7 @@ pub struct Args {
     #[arg(long, value_name = "N")]
     pub shards: Option<usize>,
 
-    /// How exactly the cache keeps its order
+    /// How exactly the lru policy keeps its order
     #[arg(
         long,
         value_name = "MODE",
@@ -64,38 +75,19 @@ pub struct Args {
     pub plot: Option<PathBuf>,
 
     #[command(flatten)]
-    pub format: trace::Options,
+    pub trace_options: trace::Options,
 }
 
-/// [`Recency`], as the command line and the JSON spell it.
-#[derive(Debug, Clone, Copy, ValueEnum, serde::Serialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Mode {
-    /// Exact LRU, but slightly coarser while threads contend
-    Adaptive,
-    /// Always exact LRU
-    Strict,
-    /// Always as coarse as under contention
-    Relaxed,
-    /// First in, first out: hits change nothing
-    Insertion,
-}
-
-impl From<Mode> for Recency {
-    fn from(mode: Mode) -> Self {
-        match mode {
-            Mode::Adaptive => Self::Adaptive,
-            Mode::Strict => Self::Strict,
-            Mode::Relaxed => Self::Relaxed,
-            Mode::Insertion => Self::Insertion,
+impl Args {
+    /// Those of `--policy`, each once.
+    pub fn policies(&self) -> Vec<Policy> {
+        let mut policies = Vec::new();
+        for policy in &self.policy {
+            if !policies.contains(policy) {
+                policies.push(*policy);
+            }
         }
-    }
-}
-
-impl fmt::Display for Mode {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let value = self.to_possible_value().expect("no variant is hidden");
-        f.write_str(value.get_name())
+        policies
     }
 }
 

@@ -7,11 +7,12 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use eldest::LruCache;
 use rayon::{ThreadPool, ThreadPoolBuilder};
 
-use super::args::Mode;
+use super::outcome::Outcome;
+use super::policy::{Mode, Policy};
 use crate::trace::{Keys, Trace};
 
 /// How many consecutive requests a thread takes at once. Few enough that the cache sees nearly the
@@ -19,22 +20,6 @@ use crate::trace::{Keys, Trace};
 const CHUNK: usize = 64;
 
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(100);
-
-/// The result at one size. Its field names are those of `--json`, so they cannot change.
-#[derive(Debug, serde::Serialize)]
-pub struct Outcome {
-    pub max_size: u64,
-    pub requests: u64,
-    pub hits: u64,
-    pub misses: u64,
-    pub evictions: u64,
-    pub final_size: u64,
-    pub hit_ratio: f64,
-    pub seconds: f64,
-    pub requests_per_second: f64,
-    pub threads: usize,
-    pub recency: Mode,
-}
 
 pub struct Driver {
     pool: ThreadPool,
@@ -54,7 +39,9 @@ impl Driver {
             shards,
             recency,
         };
-        driver.cache::<u64>(1, false).context("invalid --shards")?;
+        driver
+            .cache::<u64>(Policy::Lru, 1, false)
+            .context("invalid --shards")?;
         Ok(driver)
     }
 
@@ -62,13 +49,14 @@ impl Driver {
     pub fn replay(
         &self,
         trace: &Trace,
+        policy: Policy,
         max_size: u64,
         on_progress: impl Fn(u64),
     ) -> Result<Outcome> {
         let sizes = trace.sizes.as_deref();
         match &trace.keys {
-            Keys::Numbers(keys) => self.replay_keys(keys, sizes, max_size, on_progress),
-            Keys::Text(keys) => self.replay_keys(keys, sizes, max_size, on_progress),
+            Keys::Numbers(keys) => self.replay_keys(keys, sizes, policy, max_size, on_progress),
+            Keys::Text(keys) => self.replay_keys(keys, sizes, policy, max_size, on_progress),
         }
     }
 
@@ -76,20 +64,26 @@ impl Driver {
         &self,
         keys: &[K],
         sizes: Option<&[u64]>,
+        policy: Policy,
         max_size: u64,
         on_progress: impl Fn(u64),
     ) -> Result<Outcome> {
-        let cache = self.cache::<K>(max_size, sizes.is_some())?;
+        let cache = self.cache::<K>(policy, max_size, sizes.is_some())?;
         let serve = |chunk: Range<usize>| {
+            let mut missed_bytes = 0;
             for index in chunk {
                 let key = &keys[index];
                 if cache.get(key).is_none() {
-                    cache.put(key.clone(), sizes.map_or(1, |sizes| sizes[index]));
+                    let size = sizes.map_or(1, |sizes| sizes[index]);
+                    cache.put(key.clone(), size);
+                    missed_bytes += u128::from(size);
                 }
             }
+            missed_bytes
         };
-        let elapsed = self.share_out(keys.len(), serve, on_progress);
+        let (elapsed, missed_bytes) = self.share_out(keys.len(), serve, on_progress);
 
+        let bytes: u128 = sizes.into_iter().flatten().copied().map(u128::from).sum();
         let requests = keys.len() as u64;
         let hits = cache.hit_count();
         // A coarse clock may not tick at all during a tiny trace.
@@ -102,20 +96,27 @@ impl Driver {
             evictions: cache.eviction_count(),
             final_size: cache.size(),
             hit_ratio: hits as f64 / requests as f64,
-            seconds,
-            requests_per_second: requests as f64 / seconds,
+            seconds: Some(seconds),
+            requests_per_second: Some(requests as f64 / seconds),
             threads: self.pool.current_num_threads(),
-            recency: self.recency,
+            recency: (policy == Policy::Lru).then_some(self.recency),
+            policy,
+            byte_hit_ratio: (bytes > 0).then(|| (bytes - missed_bytes) as f64 / bytes as f64),
         })
     }
 
     /// An entry's value is its size.
     fn cache<K: Hash + Eq + Clone + Send + Sync + 'static>(
         &self,
+        policy: Policy,
         max_size: u64,
         sized: bool,
     ) -> Result<LruCache<K, u64>> {
-        let mut builder = LruCache::<K, u64>::builder(max_size).recency(self.recency.into());
+        let builder = LruCache::<K, u64>::builder(max_size);
+        let mut builder = match policy {
+            Policy::Lru => builder.recency(self.recency.into()),
+            Policy::Optimal => bail!("no cache knows the future"),
+        };
         if sized {
             builder = builder.size_of(|_key, size| *size);
         }
@@ -125,42 +126,47 @@ impl Driver {
         Ok(builder.try_build()?)
     }
 
-    /// Serves `0..requests` on every thread, and returns the time from first start to last finish.
+    /// Serves `0..requests` on every thread. Returns the time from first start to last finish, and
+    /// the sum of what `serve` returned.
     ///
     /// A parallel iterator would start its threads far apart in the trace, which replays another
     /// workload. The calling thread only reports progress, so that no timed thread has to.
     fn share_out(
         &self,
         requests: usize,
-        serve: impl Fn(Range<usize>) + Sync,
+        serve: impl Fn(Range<usize>) -> u128 + Sync,
         on_progress: impl Fn(u64),
-    ) -> Duration {
+    ) -> (Duration, u128) {
         // Relaxed throughout: the cursor hands out indexes and publishes no data.
         let cursor = &AtomicUsize::new(0);
         let all_ready = &Barrier::new(self.pool.current_num_threads());
         let serve = &serve;
         let (finished, finishes) = mpsc::channel();
-        let mut spans = Vec::new();
+        let (mut spans, mut total) = (Vec::new(), 0);
 
         self.pool.in_place_scope(|scope| {
             scope.spawn_broadcast(move |_, _| {
                 all_ready.wait();
                 let began = Instant::now();
+                let mut sum = 0;
                 loop {
                     let start = cursor.fetch_add(CHUNK, Ordering::Relaxed);
                     if start >= requests {
                         break;
                     }
-                    serve(start..requests.min(start + CHUNK));
+                    sum += serve(start..requests.min(start + CHUNK));
                 }
                 finished
-                    .send(began..Instant::now())
+                    .send((began..Instant::now(), sum))
                     .expect("the receiver outlives the scope");
             });
             // The sender drops when the last thread ends, even if that is by a panic.
             loop {
                 match finishes.recv_timeout(PROGRESS_INTERVAL) {
-                    Ok(span) => spans.push(span),
+                    Ok((span, sum)) => {
+                        spans.push(span);
+                        total += sum;
+                    }
                     Err(RecvTimeoutError::Timeout) => {
                         on_progress(cursor.load(Ordering::Relaxed).min(requests) as u64);
                     }
@@ -173,7 +179,8 @@ impl Driver {
         let whole = spans
             .into_iter()
             .reduce(|a, b| a.start.min(b.start)..a.end.max(b.end));
-        whole.map_or(Duration::ZERO, |span| span.end - span.start)
+        let elapsed = whole.map_or(Duration::ZERO, |span| span.end - span.start);
+        (elapsed, total)
     }
 }
 
@@ -188,7 +195,12 @@ mod tests {
         let requests = 100 * CHUNK + 1;
         let chunks = Mutex::new(Vec::new());
         let driver = Driver::new(4, None, Mode::Adaptive).unwrap();
-        driver.share_out(requests, |chunk| chunks.lock().unwrap().push(chunk), |_| ());
+        let serve = |chunk| {
+            chunks.lock().unwrap().push(chunk);
+            1
+        };
+        let (_, total) = driver.share_out(requests, serve, |_| ());
+        assert_eq!(total, 101);
 
         let mut chunks = chunks.into_inner().unwrap();
         assert!(chunks.iter().all(|chunk| chunk.len() <= CHUNK));
@@ -202,7 +214,10 @@ mod tests {
         let driver = Driver::new(2, None, Mode::Adaptive).unwrap();
         driver.share_out(
             9 * CHUNK,
-            |chunk| assert!(chunk.start > 0, "planted"),
+            |chunk| {
+                assert!(chunk.start > 0, "planted");
+                0
+            },
             |_| (),
         );
     }

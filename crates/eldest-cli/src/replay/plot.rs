@@ -1,6 +1,7 @@
-//! Draws hit ratio against size as a self-contained SVG image.
+//! Draws hit ratio against size, with a curve for each policy, as a self-contained SVG image.
 
-use super::driver::Outcome;
+use super::outcome::Outcome;
+use super::policy::Policy;
 use crate::size::abbreviated;
 use crate::text::{counted, grouped, printable};
 
@@ -9,34 +10,39 @@ const HEIGHT: f64 = 440.0;
 /// The edges of the plotting area.
 const LEFT: f64 = 72.0;
 const RIGHT: f64 = 696.0;
-const TOP: f64 = 88.0;
+const TOP: f64 = 104.0;
 const BOTTOM: f64 = 376.0;
 /// Keeps the outer points and their labels inside the area.
 const INSET: f64 = 28.0;
 /// The width of the widest label, `100.0%`, with a gap.
 const LABEL_WIDTH: f64 = 48.0;
+/// The room that a label needs between two curves, or beside the axis.
+const LABEL_HEIGHT: f64 = 22.0;
+/// The baseline of the legend.
+const LEGEND: f64 = 73.0;
 /// As much of a trace's name as fits in the title.
 const NAME_CHARS: usize = 44;
 
 const INK: &str = "#1f2933";
 const MUTED: &str = "#616e7c";
 const GRID: &str = "#e4e7eb";
-const CURVE: &str = "#1769aa";
+
+/// A policy has the same colour in every plot.
+fn colour(policy: Policy) -> &'static str {
+    match policy {
+        Policy::Lru => "#1769aa",
+        Policy::Optimal => "#52606d",
+    }
+}
 
 /// `outcomes` is not empty. `sized` says whether the trace gave its entries sizes.
-pub fn svg(name: &str, sized: bool, outcomes: &[Outcome]) -> String {
+pub fn svg(name: &str, settings: &str, sized: bool, outcomes: &[Outcome]) -> String {
     let mut outcomes: Vec<&Outcome> = outcomes.iter().collect();
     outcomes.sort_by_key(|outcome| outcome.max_size);
     let axis = SizeAxis::spanning(&outcomes);
 
     let title = format!("Hit ratio of {}", escaped(name));
-    let first = outcomes[0];
-    let subtitle = format!(
-        "{}, {}, {} recency",
-        counted(first.requests, "request"),
-        counted(first.threads as u64, "thread"),
-        first.recency
-    );
+    let subtitle = format!("{}, {settings}", counted(outcomes[0].requests, "request"));
     let size_label = format!(
         "Cache size ({}{})",
         if sized {
@@ -47,7 +53,9 @@ pub fn svg(name: &str, sized: bool, outcomes: &[Outcome]) -> String {
         if axis.logarithmic { ", log scale" } else { "" }
     );
     let (centre, middle) = ((LEFT + RIGHT) / 2.0, (TOP + BOTTOM) / 2.0);
-    let (grid, curve) = (grid(), curve(&outcomes, &axis));
+    let curves = Curve::all(&outcomes);
+    let (grid, legend, labels) = (grid(), legend(&curves), labels(&curves, &axis));
+    let curves: String = curves.iter().map(|curve| curve.svg(&axis)).collect();
     format!(
         r#"<svg xmlns="http://www.w3.org/2000/svg" width="{WIDTH}" height="{HEIGHT}" viewBox="0 0 {WIDTH} {HEIGHT}" role="img" font-family="sans-serif" font-size="12" fill="{MUTED}">
 <title>{title}</title>
@@ -56,7 +64,7 @@ pub fn svg(name: &str, sized: bool, outcomes: &[Outcome]) -> String {
 <text x="{LEFT}" y="52">{subtitle}</text>
 <text x="{centre}" y="{}" text-anchor="middle" fill="{INK}">{size_label}</text>
 <text transform="translate(20 {middle}) rotate(-90)" text-anchor="middle" fill="{INK}">Hit ratio</text>
-{grid}{curve}</svg>
+{grid}{legend}{curves}{labels}</svg>
 "#,
         BOTTOM + 46.0
     )
@@ -79,37 +87,146 @@ fn grid() -> String {
     svg
 }
 
-fn curve(outcomes: &[&Outcome], axis: &SizeAxis) -> String {
-    let mut points = Vec::new();
-    let mut marks = String::new();
-    let mut last_label = f64::NEG_INFINITY;
-    for outcome in outcomes {
-        let (x, y) = (axis.x_of(outcome.max_size), y_of(outcome.hit_ratio));
-        let percent = outcome.hit_ratio * 100.0;
-        points.push(format!("{x:.1},{y:.1}"));
-        marks += &format!(
-            r#"<circle cx="{x:.1}" cy="{y:.1}" r="4" fill="{CURVE}"><title>{}: {percent:.2}%</title></circle>
+/// One policy's hit ratio, or its byte hit ratio. All curves have points at the same sizes.
+struct Curve {
+    policy: Policy,
+    of_bytes: bool,
+    /// Sizes, in order, and their ratios.
+    points: Vec<(u64, f64)>,
+}
+
+impl Curve {
+    /// `outcomes` is sorted by size.
+    fn all(outcomes: &[&Outcome]) -> Vec<Self> {
+        let mut curves: Vec<Self> = Vec::new();
+        for outcome in outcomes {
+            let policy = outcome.policy;
+            let bytes = outcome.byte_hit_ratio.map(|ratio| (true, ratio));
+            for (of_bytes, ratio) in [(false, outcome.hit_ratio)].into_iter().chain(bytes) {
+                let point = (outcome.max_size, ratio);
+                let is_its = |c: &&mut Self| c.policy == policy && c.of_bytes == of_bytes;
+                match curves.iter_mut().find(is_its) {
+                    Some(curve) => curve.points.push(point),
+                    None => curves.push(Self {
+                        policy,
+                        of_bytes,
+                        points: vec![point],
+                    }),
+                }
+            }
+        }
+        curves
+    }
+
+    fn name(&self) -> String {
+        let measure = if self.of_bytes { ", by bytes" } else { "" };
+        format!("{}{measure}", self.policy)
+    }
+
+    fn stroke(&self) -> String {
+        let dashes = if self.of_bytes { "5 4" } else { "none" };
+        let colour = colour(self.policy);
+        format!(r#"fill="none" stroke="{colour}" stroke-width="2" stroke-dasharray="{dashes}""#)
+    }
+
+    fn svg(&self, axis: &SizeAxis) -> String {
+        let colour = colour(self.policy);
+        let mut points = Vec::new();
+        let mut marks = String::new();
+        for &(size, ratio) in &self.points {
+            let (x, y) = (axis.x_of(size), y_of(ratio));
+            points.push(format!("{x:.1},{y:.1}"));
+            let tip = format!("<title>{}: {:.2}%</title>", grouped(size), ratio * 100.0);
+            marks += &if self.of_bytes {
+                format!(
+                    r#"<path d="M{x:.1} {y:.1}m-3 -3h6v6h-6z" fill="white" stroke="{colour}">{tip}</path>"#
+                )
+            } else {
+                format!(r#"<circle cx="{x:.1}" cy="{y:.1}" r="4" fill="{colour}">{tip}</circle>"#)
+            };
+            marks.push('\n');
+        }
+        format!(
+            r#"<g><title>{}</title>
+<polyline points="{}" {}/>
+{marks}</g>
 "#,
-            grouped(outcome.max_size)
+            self.name(),
+            points.join(" "),
+            self.stroke()
+        )
+    }
+}
+
+fn legend(curves: &[Curve]) -> String {
+    let mut svg = String::new();
+    let mut x = LEFT;
+    for curve in curves {
+        let name = curve.name();
+        svg += &format!(
+            r#"<path d="M{x} {}h23" {}/>
+<text x="{}" y="{LEGEND}" fill="{INK}">{name}</text>
+"#,
+            LEGEND - 4.0,
+            curve.stroke(),
+            x + 29.0
         );
-        if x - last_label >= LABEL_WIDTH {
-            last_label = x;
-            marks += &format!(
-                r#"<path d="M{x:.1} {BOTTOM}v5" stroke="{MUTED}"/>
+        // The viewer picks the font, so this allows for a wide one.
+        x += 48.0 + 7.0 * name.len() as f64;
+    }
+    svg
+}
+
+/// Labels the sizes that have room, and at each of them the points that have room.
+fn labels(curves: &[Curve], axis: &SizeAxis) -> String {
+    let mut svg = String::new();
+    let mut last_x = f64::NEG_INFINITY;
+    for (index, &(size, _)) in curves[0].points.iter().enumerate() {
+        let x = axis.x_of(size);
+        if x - last_x < LABEL_WIDTH {
+            continue;
+        }
+        last_x = x;
+        svg += &format!(
+            r#"<path d="M{x:.1} {BOTTOM}v5" stroke="{MUTED}"/>
 <text x="{x:.1}" y="{}" text-anchor="middle">{}</text>
-<text x="{x:.1}" y="{:.1}" text-anchor="middle" fill="{INK}" stroke="white" stroke-width="4" paint-order="stroke">{percent:.1}%</text>
 "#,
-                BOTTOM + 20.0,
-                abbreviated(outcome.max_size),
-                y - 12.0
+            BOTTOM + 20.0,
+            abbreviated(size)
+        );
+        let points = curves.iter().map(|c| (c.points[index].1, c.policy));
+        svg += &ratio_labels(x, points.collect());
+    }
+    svg
+}
+
+/// A label goes above its point, or failing that below it. Every point also has a tooltip.
+fn ratio_labels(x: f64, mut points: Vec<(f64, Policy)>) -> String {
+    points.sort_by(|a, b| b.0.total_cmp(&a.0));
+    points.dedup_by_key(|(ratio, _)| (*ratio * 1000.0).round());
+    let mut svg = String::new();
+    let mut taken = f64::NEG_INFINITY;
+    for (index, &(ratio, policy)) in points.iter().enumerate() {
+        let y = y_of(ratio);
+        let next = points.get(index + 1).map_or(BOTTOM, |point| y_of(point.0));
+        let (baseline, lowest) = if y - taken >= LABEL_HEIGHT + 4.0 {
+            (Some(y - 10.0), y)
+        } else if next - y >= LABEL_HEIGHT {
+            (Some(y + 18.0), y + 18.0)
+        } else {
+            (None, y)
+        };
+        taken = lowest;
+        if let Some(baseline) = baseline {
+            svg += &format!(
+                r#"<text x="{x:.1}" y="{baseline:.1}" text-anchor="middle" fill="{}" stroke="white" stroke-width="4" paint-order="stroke">{:.1}%</text>
+"#,
+                colour(policy),
+                ratio * 100.0
             );
         }
     }
-    format!(
-        r#"<polyline points="{}" fill="none" stroke="{CURVE}" stroke-width="2"/>
-{marks}"#,
-        points.join(" ")
-    )
+    svg
 }
 
 fn y_of(ratio: f64) -> f64 {

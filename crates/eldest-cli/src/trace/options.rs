@@ -2,27 +2,36 @@
 
 use std::fmt;
 
+use anyhow::{Result, ensure};
 use clap::ValueEnum;
 use encoding_rs::Encoding;
 
-use crate::text::quoted;
+use crate::text::{quoted, write_name};
 
 /// Whatever is not given here is detected.
 #[derive(Debug, clap::Args)]
-#[group(id = "format")]
+#[group(id = "trace_options")]
 #[command(next_help_heading = "Trace format")]
 pub struct Options {
+    /// What wrote the trace [default: detected]
+    #[arg(long, value_name = "NAME", ignore_case = true)]
+    pub format: Option<Format>,
+
     /// What separates columns; `none` makes each whole line a key [default: detected]
     #[arg(long, value_name = "NAME")]
     pub delimiter: Option<Delimiter>,
 
-    /// The column of keys: a number from 1, or a name in the header
+    /// The column of keys: a number from 1, a name in the header, or a JSON field such as request.uri
     #[arg(long, value_name = "COLUMN", value_parser = column)]
     pub key_column: Option<Column>,
 
-    /// The column of entry sizes: a number from 1, or a name in the header
+    /// The column of entry sizes, picked in the same ways
     #[arg(long, value_name = "COLUMN", value_parser = column)]
     pub size_column: Option<Column>,
+
+    /// Count every entry as size 1, whatever sizes the trace gives
+    #[arg(long)]
+    pub ignore_sizes: bool,
 
     /// The first line names the columns; implied by picking a column by name
     #[arg(long)]
@@ -42,6 +51,36 @@ pub struct Options {
 }
 
 impl Options {
+    /// Refuses an option that `format` would ignore.
+    pub(super) fn check_against(&self, format: Format) -> Result<()> {
+        let is_plain = format == Format::Plain;
+        let has_columns = is_plain || format == Format::Jsonl;
+        let is_text = format != Format::OracleGeneral;
+        for (option, is_given, applies) in [
+            ("--delimiter", self.delimiter.is_some(), is_plain),
+            ("--header", self.header, is_plain),
+            ("--no-header", self.no_header, is_plain),
+            ("--key-column", self.key_column.is_some(), has_columns),
+            ("--size-column", self.size_column.is_some(), has_columns),
+            ("--skip-lines", self.skip_lines > 0, is_text),
+            ("--encoding", self.encoding.is_some(), is_text),
+        ] {
+            ensure!(
+                applies || !is_given,
+                "{option} does not apply to the {format} format"
+            );
+        }
+        ensure!(
+            format != Format::Jsonl || self.key_column.is_some(),
+            "the {format} format needs --key-column, to name the field that holds the key"
+        );
+        Ok(())
+    }
+
+    pub(super) fn describes_layout(&self) -> bool {
+        self.picks_columns() || self.delimiter.is_some() || self.header || self.no_header
+    }
+
     pub(super) fn picks_columns(&self) -> bool {
         self.key_column.is_some() || self.size_column.is_some()
     }
@@ -54,6 +93,32 @@ impl Options {
                 Some(Column::Name(name)) => Some(name.as_str()),
                 _ => None,
             })
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, ValueEnum)]
+pub enum Format {
+    /// A key on each line, or columns
+    #[value(alias = "csv")]
+    Plain,
+    /// nginx's or Apache's, common or combined
+    #[value(aliases = ["nginx", "apache"])]
+    AccessLog,
+    /// The output of MONITOR
+    #[value(alias = "redis")]
+    RedisMonitor,
+    /// Twitter's cache-trace CSV
+    Twitter,
+    /// libCacheSim's binary records
+    #[value(alias = "oracleGeneral")]
+    OracleGeneral,
+    /// JSON Lines, with --key-column
+    Jsonl,
+}
+
+impl fmt::Display for Format {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write_name(self, f)
     }
 }
 
@@ -90,8 +155,7 @@ impl Delimiter {
 
 impl fmt::Display for Delimiter {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let value = self.to_possible_value().expect("no variant is hidden");
-        f.write_str(value.get_name())
+        write_name(self, f)
     }
 }
 
@@ -100,6 +164,16 @@ pub enum Column {
     /// Counted from 0.
     Index(usize),
     Name(String),
+}
+
+/// As it was given.
+impl fmt::Display for Column {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Index(index) => (index + 1).fmt(f),
+            Self::Name(name) => name.fmt(f),
+        }
+    }
 }
 
 fn column(text: &str) -> Result<Column, &'static str> {

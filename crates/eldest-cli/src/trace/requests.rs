@@ -3,7 +3,7 @@
 use std::hash::Hash;
 use std::sync::Arc;
 
-use ahash::{AHashMap, AHashSet};
+use ahash::AHashMap;
 use anyhow::{Context, Result};
 
 use crate::text::{counted, grouped, quoted};
@@ -35,6 +35,8 @@ pub struct Trace {
     pub footprint: u64,
     /// How the trace was read or made.
     pub origin: String,
+    /// The lines of a log that were not requests, if there were any.
+    pub skipped: Option<String>,
     /// Signs that the trace does not mean what it was read as.
     pub warnings: Vec<String>,
 }
@@ -55,12 +57,19 @@ impl Trace {
                     .into(),
             );
         }
+        if sizes
+            .iter()
+            .any(|sizes| sizes.iter().all(|&size| size == 0))
+        {
+            warnings.push("every size is 0, so nothing is evicted; pass --ignore-sizes".into());
+        }
         Self {
             keys,
             sizes,
             distinct_keys: census.distinct,
             footprint: census.footprint,
             origin,
+            skipped: None,
             warnings,
         }
     }
@@ -116,7 +125,10 @@ impl Census {
 #[derive(Default)]
 pub(super) struct Collector {
     keys: Keys,
-    texts: AHashSet<Arc<str>>,
+    /// Each key's shared text, and the largest size given to `size_at_least` for it.
+    texts: AHashMap<Arc<str>, u64>,
+    takes_largest_sizes: bool,
+    ignores_sizes: bool,
     /// Ends at the last request that had a size, so that a trace without sizes stores none.
     sizes: Vec<u64>,
     unsized_lines: u64,
@@ -125,16 +137,20 @@ pub(super) struct Collector {
 }
 
 impl Collector {
+    pub fn new(ignores_sizes: bool) -> Self {
+        Self {
+            ignores_sizes,
+            ..Self::default()
+        }
+    }
+
     pub fn is_empty(&self) -> bool {
         self.keys.len() == 0
     }
 
     pub fn push(&mut self, request: &Request<'_>, line: u64) -> Result<()> {
         match request.size {
-            Some(size) => {
-                self.sizes.resize(self.keys.len(), DEFAULT_SIZE);
-                push(&mut self.sizes, size)?;
-            }
+            Some(size) => self.push_size(size)?,
             None => {
                 self.unsized_lines += 1;
                 self.first_unsized.get_or_insert(line);
@@ -158,13 +174,64 @@ impl Collector {
         Ok(())
     }
 
-    pub fn finish(mut self, layout: String) -> Trace {
+    /// For a trace whose keys are all numbers.
+    pub fn push_number(&mut self, key: u64, size: u64) -> Result<()> {
+        self.push_size(size)?;
+        match &mut self.keys {
+            Keys::Numbers(numbers) => push(numbers, key),
+            Keys::Text(keys) => push(keys, intern(&mut self.texts, &key.to_string())),
+        }
+    }
+
+    /// Comes before the request's key.
+    fn push_size(&mut self, size: u64) -> Result<()> {
+        if self.ignores_sizes {
+            return Ok(());
+        }
+        self.sizes.resize(self.keys.len(), DEFAULT_SIZE);
+        push(&mut self.sizes, size)
+    }
+
+    /// Makes all requests for `key`, earlier and later, at least this large.
+    pub fn size_at_least(&mut self, key: &str, size: u64) {
+        if self.ignores_sizes {
+            return;
+        }
+        self.takes_largest_sizes = true;
+        match self.texts.get_mut(key) {
+            Some(largest) => *largest = size.max(*largest),
+            None => drop(self.texts.insert(key.into(), size)),
+        }
+    }
+
+    fn raise_to_largest_sizes(&mut self) {
+        for (index, size) in self.sizes.iter_mut().enumerate() {
+            let largest = match &self.keys {
+                Keys::Numbers(keys) => self.texts.get(keys[index].to_string().as_str()),
+                Keys::Text(keys) => self.texts.get(&keys[index]),
+            };
+            *size = largest.map_or(*size, |&largest| largest.max(*size));
+        }
+    }
+
+    /// `size_column` is where the options or a header said that the sizes would be.
+    pub fn finish(mut self, origin: String, size_column: Option<String>) -> Trace {
+        if self.takes_largest_sizes {
+            self.raise_to_largest_sizes();
+        }
         drop(self.texts);
         let sized = !self.sizes.is_empty();
         if sized {
             self.sizes.resize(self.keys.len(), DEFAULT_SIZE);
         }
-        let mut trace = Trace::new(self.keys, sized.then_some(self.sizes), layout);
+        let mut trace = Trace::new(self.keys, sized.then_some(self.sizes), origin);
+        if self.ignores_sizes {
+            trace.origin += "; sizes ignored";
+        } else if let Some(column) = size_column.filter(|_| !sized) {
+            trace.warnings.push(format!(
+                "the size {column} is empty throughout, so every entry has size {DEFAULT_SIZE}"
+            ));
+        }
         if let Some(line) = self.first_unsized.filter(|_| sized) {
             trace.warnings.push(format!(
                 "size {DEFAULT_SIZE} was taken for {} without a size, first on line {line}",
@@ -193,12 +260,12 @@ fn push<T>(items: &mut Vec<T>, item: T) -> Result<()> {
     Ok(())
 }
 
-fn intern(texts: &mut AHashSet<Arc<str>>, text: &str) -> Arc<str> {
-    if let Some(shared) = texts.get(text) {
+fn intern(texts: &mut AHashMap<Arc<str>, u64>, text: &str) -> Arc<str> {
+    if let Some((shared, _)) = texts.get_key_value(text) {
         return Arc::clone(shared);
     }
     let shared = Arc::<str>::from(text);
-    texts.insert(Arc::clone(&shared));
+    texts.insert(Arc::clone(&shared), 0);
     shared
 }
 

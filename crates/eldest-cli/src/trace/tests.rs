@@ -1,7 +1,9 @@
 //! The reader, from bytes and options to requests or an error.
 
 mod bytes;
+mod logs;
 mod plain;
+mod records;
 mod tables;
 
 use std::io::{self, Read};
@@ -17,8 +19,12 @@ struct Flags {
 }
 
 fn read(input: impl Read, flags: &str) -> Result<Trace, String> {
+    read_named(input, "trace", flags)
+}
+
+fn read_named(input: impl Read, name: &str, flags: &str) -> Result<Trace, String> {
     let flags = Flags::parse_from(["test"].into_iter().chain(flags.split_whitespace()));
-    super::read(input, &flags.options).map_err(|error| format!("{error:#}"))
+    super::read(input, name, &flags.options).map_err(|error| format!("{error:#}"))
 }
 
 /// The requests, as `key` or `key=size`, between bars.

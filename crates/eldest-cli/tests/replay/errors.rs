@@ -23,6 +23,8 @@ fn bad_arguments_name_their_cause() {
         (["--threads", "0"], "from 1 to 1024"),
         (["--threads", "1025"], "from 1 to 1024"),
         (["--recency", "lfu"], "insertion"),
+        (["--policy", "lru,lfu"], "optimal"),
+        (["--format", "xml"], "access-log"),
         (["--key-column", "0"], "from 1"),
         (["--encoding", "klingon"], "klingon"),
         (["--plot", "trace.txt"], "end in .svg"),

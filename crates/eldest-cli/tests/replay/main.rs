@@ -2,6 +2,7 @@
 
 mod errors;
 mod output;
+mod policies;
 mod recorded;
 mod results;
 

@@ -33,6 +33,32 @@ fn off_a_terminal_standard_error_has_the_summary_and_no_progress() {
 }
 
 #[test]
+fn the_summary_counts_the_lines_that_were_skipped() {
+    let log = "OK\n1.1 [0 lua] \"MGET\" \"a\" \"a\"\n1.2 [0 lua] \"DEL\" \"a\"\n";
+    let stderr = replay(&[], log).stderr;
+    assert!(
+        stderr.starts_with("standard input: Redis MONITOR"),
+        "{stderr}"
+    );
+    assert!(
+        stderr.ends_with("\nskipped 1 line with other commands\n"),
+        "{stderr}"
+    );
+}
+
+#[test]
+fn only_a_files_own_name_can_say_that_it_is_binary() {
+    let parent = tempfile::tempdir().unwrap();
+    let directory = parent.path().join("oracleGeneral");
+    fs::create_dir(&directory).unwrap();
+    for (name, code) in [("t.oracleGeneral.bin", 0), ("t.bin", 1)] {
+        let path = directory.join(name);
+        fs::write(&path, [0; 48]).unwrap();
+        assert_eq!(replay(&[path.to_str().unwrap()], "").code, Some(code));
+    }
+}
+
+#[test]
 fn json_has_the_ratio_and_the_rate() {
     let object = &json(&["--max-size", "2", "--recency", "strict"], TRACE)[0];
     let number = |field: &str| object[field].as_f64().unwrap();

@@ -1,19 +1,26 @@
-//! Real traces against the counts that Android's `LruCache` gave on them.
+//! Real traces against the counts that Android's `LruCache` gave on them, and against their optimum.
 //!
 //! The traces are third-party data, so they are not in the repository. `ELDEST_TRACES` names a
-//! directory that holds them and an `expected.tsv`; `docs/cli.md` describes it.
+//! directory that holds them and their results; the crate's README describes it.
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::{env, fs};
 
-use crate::{COUNT_FIELDS, Counts, counts};
+use crate::{COUNT_FIELDS, Counts, counts, json};
 
 /// The engine's promise: slack costs at most this many points of hit ratio.
 const ALLOWED_LOSS: f64 = 0.2;
 
 /// Threads reorder requests, so a ratio may also move for reasons that are not the engine's.
 const ALLOWED_DRIFT: f64 = 0.5;
+
+fn directory() -> PathBuf {
+    let directory = env::var_os("ELDEST_TRACES");
+    directory
+        .expect("ELDEST_TRACES must name the trace directory")
+        .into()
+}
 
 struct Recorded {
     path: PathBuf,
@@ -22,9 +29,7 @@ struct Recorded {
 
 impl Recorded {
     fn all() -> Vec<Self> {
-        let directory = PathBuf::from(
-            env::var_os("ELDEST_TRACES").expect("ELDEST_TRACES must name the trace directory"),
-        );
+        let directory = directory();
         let table = fs::read_to_string(directory.join("expected.tsv"))
             .expect("ELDEST_TRACES must hold expected.tsv");
         let mut lines = table.lines();
@@ -112,5 +117,35 @@ fn the_longest_trace_keeps_its_hit_ratio_on_several_threads() {
             gains.iter().all(|gain| gain.abs() <= ALLOWED_DRIFT),
             "{gains:?}"
         );
+    }
+}
+
+#[test]
+#[ignore = "needs third-party traces in ELDEST_TRACES"]
+fn the_optimum_reproduces_every_row() {
+    let table = fs::read_to_string(directory().join("hit-ratios.tsv"))
+        .expect("ELDEST_TRACES must hold hit-ratios.tsv");
+    let rows: Vec<Vec<&str>> = table.lines().map(|l| l.split('\t').collect()).collect();
+    let column = rows[0].iter().position(|&name| name == "optimal").unwrap();
+    let mut traces = BTreeMap::<&str, (Vec<&str>, Vec<&str>)>::new();
+    for row in rows[1..].iter().filter(|row| row[column] != "-") {
+        let (sizes, percents) = traces.entry(row[0]).or_default();
+        sizes.push(row[1]);
+        percents.push(row[column]);
+    }
+    assert!(!traces.is_empty(), "hit-ratios.tsv has no optimum");
+
+    for (name, (sizes, percents)) in traces {
+        let mut paths = fs::read_dir(directory())
+            .unwrap()
+            .map(|e| e.unwrap().path());
+        let path = paths.find(|path| path.file_prefix() == Some(name.as_ref()));
+        let path = path.unwrap().into_os_string().into_string().unwrap();
+        let args = [&path, "--policy", "optimal", "--max-size", &sizes.join(",")];
+        let ratios = json(&args, "").into_iter().map(|o| o["hit_ratio"].as_f64());
+        let found: Vec<_> = ratios
+            .map(|r| format!("{:.2}", r.unwrap() * 100.0))
+            .collect();
+        assert_eq!(found, percents, "{name}");
     }
 }

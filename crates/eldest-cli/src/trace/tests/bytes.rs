@@ -2,12 +2,15 @@
 
 use std::io::{self, Write};
 
+use bzip2::write::BzEncoder;
 use flate2::write::GzEncoder;
 use lzma_rust2::{XzOptions, XzWriter};
 use rand_xoshiro::Xoshiro256PlusPlus;
 use rand_xoshiro::rand_core::{Rng, SeedableRng};
+use ruzstd::encoding::{CompressionLevel, compress_to_vec};
 
-use super::{read, reads, refuses};
+use super::logs::SAMPLES;
+use super::{read, reads, records, refuses, spelled};
 use crate::trace::lines::MAX_LINE_BYTES;
 
 fn gzip(bytes: &[u8]) -> Vec<u8> {
@@ -22,15 +25,30 @@ fn xz(bytes: &[u8]) -> Vec<u8> {
     encoder.finish().unwrap()
 }
 
-fn utf16(text: &str, order: fn(u16) -> [u8; 2]) -> Vec<u8> {
+fn zstd(bytes: &[u8]) -> Vec<u8> {
+    compress_to_vec(bytes, CompressionLevel::Fastest)
+}
+
+fn bzip2(bytes: &[u8]) -> Vec<u8> {
+    let mut encoder = BzEncoder::new(Vec::new(), bzip2::Compression::fast());
+    encoder.write_all(bytes).unwrap();
+    encoder.finish().unwrap()
+}
+
+type Compress = fn(&[u8]) -> Vec<u8>;
+
+pub const COMPRESSORS: [(&str, Compress); 4] =
+    [("gzip", gzip), ("xz", xz), ("zstd", zstd), ("bzip2", bzip2)];
+
+pub fn utf16(text: &str, order: fn(u16) -> [u8; 2]) -> Vec<u8> {
     text.encode_utf16().flat_map(order).collect()
 }
 
 #[test]
 fn joined_compressed_streams_are_one_trace() {
-    for compress in [gzip, xz] {
+    for (_, compress) in COMPRESSORS {
         reads(
-            [compress(b"a\nb\n"), compress(b"c\n")].concat(),
+            [compress(b""), compress(b"a\nb\n"), compress(b"c\n")].concat(),
             "",
             "a|b|c",
         );
@@ -39,17 +57,73 @@ fn joined_compressed_streams_are_one_trace() {
 
 #[test]
 fn compressed_data_cut_anywhere_is_refused() {
-    for (format, whole) in [("gzip", gzip(b"a\nb\n")), ("xz", xz(b"a\nb\n"))] {
-        for length in 6..whole.len() {
-            refuses(&whole[..length], "", &format!("the {format}"), "cut short");
+    for (format, compress) in COMPRESSORS {
+        let (start, first) = (format!("the {format}"), compress(b"a\nb\n"));
+        let whole = first.repeat(2);
+        for length in (10..whole.len()).filter(|&length| length != first.len()) {
+            refuses(&whole[..length], "", &start, "cut short");
         }
+        refuses(
+            &whole[..first.len() + 9],
+            "",
+            &start,
+            "after unpacking 4 bytes",
+        );
+    }
+}
+
+#[test]
+fn damaged_compressed_data_is_never_misread() {
+    for (format, compress) in COMPRESSORS {
+        let whole = compress(b"alpha\nbeta\n");
+        for place in 10..whole.len() {
+            let mut damaged = whole.clone();
+            damaged[place] ^= 4;
+            if let Ok(trace) = read(&damaged[..], "") {
+                assert_eq!(spelled(&trace), "alpha|beta", "{format} {place}");
+            }
+        }
+    }
+}
+
+#[test]
+fn zstds_skippable_frames_are_skipped() {
+    let skippable = b"\x50\x2a\x4d\x18\x02\0\0\0xy";
+    let frame = &zstd(b"a\n")[..];
+    reads([skippable, frame, skippable, frame].concat(), "", "a|a");
+    refuses(
+        [frame, &skippable[..9]].concat(),
+        "",
+        "the zstd",
+        "cut short",
+    );
+}
+
+#[test]
+fn a_key_may_start_as_bzip2_does() {
+    reads("BZh9\nBZh91AY\n", "", "BZh9|BZh91AY");
+}
+
+#[test]
+fn a_bad_byte_at_a_blocks_end_is_kept_and_blamed_on_its_line() {
+    for padding in 65_529..65_536 {
+        let blank = "\n".repeat(padding);
+        let log = [
+            blank.as_bytes(),
+            b"0,\xf0\x9f\x94,1,1,1,get,0\n0,b,1,1,1,get,0\n",
+        ]
+        .concat();
+        let trace = read(&log[..], "").unwrap();
+        assert_eq!(spelled(&trace), "%F0%9F%94=2|b=2");
+        let place = format!("1 line, first on line {};", padding + 1);
+        assert!(trace.warnings.concat().contains(&place));
     }
 }
 
 #[test]
 fn other_formats_are_refused_by_name() {
     refuses(b"PK\x03\x04rest", "", "this is", "workbook");
-    refuses(b"\x28\xb5\x2f\xfdrest", "", "this is", "zstd");
+    refuses(b"\x04\x22\x4d\x18rest", "", "this is", "lz4");
     refuses(b"\xff\xfe\0\0a\0\0\0", "", "this is", "UTF-32");
     refuses(b"a\nb\0c\n", "", "line 2", "NUL");
 }
@@ -148,4 +222,30 @@ fn scrambled_input_never_panics() {
         }
     }
     assert!(accepted > 300, "only {accepted} inputs got past the checks");
+}
+
+#[test]
+fn damaged_logs_never_panic() {
+    let mut random = Xoshiro256PlusPlus::seed_from_u64(5);
+    let mut below = |bound: usize| random.next_u32() as usize % bound;
+    let logs = SAMPLES.map(|(text, flags, _)| (text.as_bytes().to_vec(), flags));
+    for (whole, flags) in logs
+        .into_iter()
+        .chain([(records::sample(), "--format oracle-general")])
+    {
+        let mut accepted = 0;
+        for _ in 0..500 {
+            let mut bytes = whole.clone();
+            for _ in 0..3 {
+                let (from, to) = (below(whole.len()), below(bytes.len()));
+                bytes[to] = whole[from];
+            }
+            bytes.drain(..below(2) * below(24));
+            if let Ok(trace) = read(&bytes[..], flags) {
+                assert!((1..=trace.requests()).contains(&trace.distinct_keys));
+                accepted += 1;
+            }
+        }
+        assert!(accepted > 50, "only {accepted} inputs got past the checks");
+    }
 }

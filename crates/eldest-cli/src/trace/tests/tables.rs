@@ -144,3 +144,29 @@ fn empty_rows_and_long_cells_do_not_hide_the_delimiter() {
         "a b|c d|e f",
     );
 }
+
+#[test]
+fn a_size_column_that_is_empty_throughout_is_pointed_out() {
+    for (text, flags, column) in [
+        ("url,bytes\na,\na,\n", BY_NAME, "column 2 ('bytes')"),
+        ("key,size\na,\na\n", "", "column 2 ('size')"),
+        ("a,,x\na,,y\n", "--key-column 1 --size-column 2", "column 2"),
+        ("key size\na\na\n", "", "column 'size'"),
+        (
+            "{\"url\":\"a\"}\n{\"url\":\"a\"}\n",
+            BY_NAME,
+            "field 'bytes'",
+        ),
+    ] {
+        reads(text, flags, "a|a");
+        let warning = format!("the size {column} is empty throughout, so every entry has size 1");
+        assert_eq!(read(text.as_bytes(), flags).unwrap().warnings, [warning]);
+    }
+    for (text, flags) in [
+        ("url,bytes\na,1\na,1\n", BY_NAME),
+        ("url,bytes\na,\na,\n", "--key-column url"),
+        ("key,size\na,1\na,1\n", "--ignore-sizes"),
+    ] {
+        assert!(read(text.as_bytes(), flags).unwrap().warnings.is_empty());
+    }
+}

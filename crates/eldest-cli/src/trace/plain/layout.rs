@@ -6,16 +6,16 @@ use anyhow::{Result, bail, ensure};
 
 use super::fields::{BadQuote, Fields};
 use super::header::{self, Row};
-use super::lines::{Line, Lines};
-use super::options::{Delimiter, Options};
-use super::requests::Request;
 use super::table::Table;
 use super::words::{self, Words};
 use crate::size;
+use crate::trace::lines::{Line, Lines};
+use crate::trace::options::{Delimiter, Options};
+use crate::trace::requests::Request;
 
 pub struct Layout {
     shape: Shape,
-    header_line: Option<u64>,
+    pub header_line: Option<u64>,
 }
 
 enum Shape {
@@ -24,10 +24,8 @@ enum Shape {
 }
 
 impl Layout {
-    /// Leaves `lines` at the first request.
-    pub fn detect(lines: &mut Lines<'_>, options: &Options) -> Result<Self> {
-        let declared = declared_delimiter(lines)?;
-        let sample = lines.sample()?;
+    /// `sample` starts below any line that `declared` a delimiter.
+    pub fn detect(sample: &[Line], declared: Option<Delimiter>, options: &Options) -> Result<Self> {
         let delimiter = match options.delimiter.or(declared) {
             Some(Delimiter::Space) if !options.picks_columns() => None,
             Some(delimiter) => Some(delimiter),
@@ -55,7 +53,6 @@ impl Layout {
             }
         };
         let header_line = header.map(|header| header.number);
-        lines.skip_through(header_line.unwrap_or(0))?;
         Ok(Self { shape, header_line })
     }
 
@@ -68,6 +65,14 @@ impl Layout {
         match &mut self.shape {
             Shape::Words(words) => words.request(line).map(Some),
             Shape::Table(table) => table.request(line, lines),
+        }
+    }
+
+    /// Where the options or the header say that the sizes are.
+    pub fn size_column(&self) -> Option<String> {
+        match &self.shape {
+            Shape::Words(words) => words.size_column(),
+            Shape::Table(table) => table.size_column(),
         }
     }
 
@@ -84,23 +89,15 @@ impl Layout {
     }
 }
 
-/// Consumes the `sep=;` line by which some exports tell Excel their delimiter.
-fn declared_delimiter(lines: &mut Lines<'_>) -> Result<Option<Delimiter>> {
-    let Some(first) = lines.sample()?.first() else {
-        return Ok(None);
+/// Finds the `sep=;` line by which some exports tell Excel their delimiter, and gives its number.
+pub fn declared_delimiter(sample: &[Line]) -> Option<(u64, Delimiter)> {
+    let first = sample.first()?;
+    let &[b's', b'e', b'p', b'=', byte] = first.text.trim_matches('"').as_bytes() else {
+        return None;
     };
-    let number = first.number;
-    let declared = match first.text.trim_matches('"').as_bytes() {
-        [b's', b'e', b'p', b'=', byte] => Delimiter::DETECTED
-            .into_iter()
-            .chain([Delimiter::Pipe])
-            .find(|delimiter| delimiter.byte() == Some(*byte)),
-        _ => None,
-    };
-    if declared.is_some() {
-        lines.skip_through(number)?;
-    }
-    Ok(declared)
+    let mut known = Delimiter::DETECTED.into_iter().chain([Delimiter::Pipe]);
+    let delimiter = known.find(|delimiter| delimiter.byte() == Some(byte))?;
+    Some((first.number, delimiter))
 }
 
 /// `None` means that the trace is no table: each line is a key and perhaps a size.

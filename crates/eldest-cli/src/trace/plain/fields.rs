@@ -3,8 +3,8 @@
 use anyhow::{Result, bail, ensure};
 use csv_core::{ReadFieldResult, Reader, ReaderBuilder};
 
-use super::lines::{Line, MAX_LINE_BYTES};
-use super::options::Delimiter;
+use crate::trace::lines::{Line, MAX_LINE_BYTES};
+use crate::trace::options::Delimiter;
 
 /// Why a row has no fields yet.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

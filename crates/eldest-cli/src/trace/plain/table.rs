@@ -4,11 +4,11 @@ use anyhow::{Context, Result, bail, ensure};
 
 use super::fields::Fields;
 use super::header::{Row, names_a_size};
-use super::lines::{Line, Lines};
-use super::options::{Column, Delimiter, Options};
-use super::requests::Request;
 use crate::size;
 use crate::text::{counted, quoted};
+use crate::trace::lines::{Line, Lines};
+use crate::trace::options::{Column, Delimiter, Options};
+use crate::trace::requests::Request;
 
 const PICK_COLUMNS: &str = "pick columns with --key-column and --size-column, or pass \
                             --delimiter none if each whole line is a key";
@@ -76,6 +76,14 @@ impl Table {
             key,
             size: size.transpose()?,
         }))
+    }
+
+    pub fn size_column(&self) -> Option<String> {
+        let column = self.size?;
+        Some(match &self.header {
+            Some(header) => format!("column {} ({})", column + 1, quoted(header.cell(column))),
+            None => format!("column {}", column + 1),
+        })
     }
 
     pub fn describe(&self) -> String {

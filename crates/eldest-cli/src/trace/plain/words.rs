@@ -3,11 +3,11 @@
 use anyhow::{Context, Result, bail, ensure};
 
 use super::header::{Row, names_a_size};
-use super::lines::Line;
-use super::options::Delimiter;
-use super::requests::Request;
 use crate::size::{self, is_numeric};
 use crate::text::quoted;
+use crate::trace::lines::Line;
+use crate::trace::options::Delimiter;
+use crate::trace::requests::Request;
 
 const WHOLE_LINES: &str = "pass --delimiter none if each whole line is a key";
 
@@ -77,6 +77,11 @@ impl Words {
             key,
             size: Some(size),
         })
+    }
+
+    pub fn size_column(&self) -> Option<String> {
+        let (_, last) = split_last_word(self.header.as_ref()?)?;
+        names_a_size(last).then(|| format!("column {}", quoted(last)))
     }
 
     pub fn describe(&self) -> &'static str {

@@ -2,9 +2,9 @@
 
 use anyhow::{Result, bail, ensure};
 
-use super::options::Options;
 use crate::size::is_numeric;
 use crate::text::quoted;
+use crate::trace::options::Options;
 
 /// Words that head a column of keys far more often than they are keys.
 const KEY_WORDS: [&str; 9] = [

@@ -1,0 +1,74 @@
+//! Twitter's published cache traces.
+//!
+//! `time,key,key size,value size,client,operation,TTL`
+//!
+//! A `get` that missed has a value size of 0, so a key's size may show only on its `set`.
+
+use std::borrow::Cow;
+
+use anyhow::Result;
+
+use super::grammar::{Grammar, Record, content, is_time, whole_number};
+use crate::trace::lines::Line;
+
+const READS: [&str; 2] = ["get", "gets"];
+const WRITES: [&str; 9] = [
+    "set", "add", "replace", "cas", "append", "prepend", "delete", "incr", "decr",
+];
+
+pub struct Twitter;
+
+impl Grammar for Twitter {
+    fn record<'a>(&self, line: &'a Line) -> Result<Record<'a>> {
+        // A spreadsheet may have changed the commas, and added empty rows or columns.
+        let is_delimiter = |c: &char| matches!(c, ',' | ';' | '\t');
+        let text = content(line);
+        let delimiter = text.chars().find(is_delimiter).unwrap_or(',');
+        let text = text.trim_matches(delimiter);
+        if text.is_empty() {
+            return Ok(Record::Padding);
+        }
+        let cause = "is not a time, key, key size, value size, client, operation and TTL";
+        let (time, rest) = text.split_once(delimiter).unwrap_or((text, ""));
+        if !is_time(&unquoted(time)) {
+            return Ok(Record::Foreign(cause));
+        }
+        Ok(sighting(rest, delimiter).unwrap_or(Record::Partial(cause)))
+    }
+
+    fn name(&self) -> &'static str {
+        "a Twitter cache trace"
+    }
+
+    fn describe(&self) -> String {
+        let name = self.name();
+        format!("{name}, with each key's largest key size plus value size as its size")
+    }
+
+    fn others(&self) -> String {
+        "with other operations".to_owned()
+    }
+}
+
+/// Counts from the right, because a key may hold commas and is not quoted for it.
+fn sighting(text: &str, delimiter: char) -> Option<Record<'_>> {
+    let mut fields = text.rsplitn(6, delimiter).map(unquoted);
+    fields.next()?.parse::<i64>().ok()?;
+    let operation = fields.next()?;
+    let _client = fields.next()?;
+    let value_size = whole_number(&fields.next()?)?;
+    let size = whole_number(&fields.next()?)?.checked_add(value_size)?;
+    let key = fields.next().filter(|key| !key.is_empty())?;
+
+    let is_among = |names: &[&str]| names.iter().any(|n| operation.eq_ignore_ascii_case(n));
+    let is_read = is_among(&READS);
+    (is_read || is_among(&WRITES)).then_some(Record::Sighting { key, size, is_read })
+}
+
+fn unquoted(field: &str) -> Cow<'_, str> {
+    let field = field.trim();
+    match field.strip_prefix('"').and_then(|f| f.strip_suffix('"')) {
+        Some(inner) => inner.replace("\"\"", "\"").into(),
+        None => field.into(),
+    }
+}
