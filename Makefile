@@ -9,8 +9,8 @@ DISK_BENCH = cargo run -p eldest-benches --no-default-features --features disk -
 help: ## List these targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-13s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
 
-run: ## Replay a built-in workload on all cores, or your own with TRACE=file [ARGS=..]
-	cargo run --release -p eldest-cli -- replay $(if $(TRACE),"$(TRACE)",--builtin) $(if $(findstring --threads,$(ARGS)),,--threads all) $(ARGS)
+run: ## Replay a built-in workload under both policies on all cores, or your own with TRACE=file [ARGS=..]
+	cargo run --release -p eldest-cli -- replay $(if $(TRACE),"$(TRACE)",--builtin) $(if $(findstring --threads,$(ARGS)),,--threads all) $(if $(findstring --policy,$(ARGS)),,--policy lru,frecency) $(ARGS)
 
 serve: ## Start the example proxy in front of a slow demo origin
 	cargo run --release -p eldest-proxy -- --demo $(ARGS)

@@ -1,7 +1,5 @@
 //! Reads any text as each kind of log, which must give the same requests in another encoding and
-//! line ending, and twice as many when doubled. From the repository's root:
-//!
-//! `cargo +nightly fuzz run -s none log -- -dict=fuzz/trace.dict -max_total_time=180`
+//! line ending, and twice as many when doubled.
 
 #![no_main]
 

@@ -1,6 +1,4 @@
-//! Reads any bytes as a trace, in each format and compression. From the repository's root:
-//!
-//! `cargo +nightly fuzz run -s none trace -- -dict=fuzz/trace.dict -max_total_time=180`
+//! Reads any bytes as a trace, in each format and compression.
 
 #![no_main]
 

@@ -14,7 +14,7 @@ use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
 
-/// Tools for the eldest LRU cache
+/// Tools for the eldest cache
 #[derive(Parser)]
 #[command(name = "eldest", version)]
 struct Cli {
@@ -24,7 +24,7 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
-    /// Replay an access trace, and report hit ratio and throughput at each cache size
+    /// Replay an access trace, and report hit ratio and throughput for each policy and cache size
     Replay(replay::Args),
     /// Inspect a disk cache, without changing it
     #[command(subcommand)]

@@ -18,8 +18,8 @@ Each request is a get, and a put if it misses. A trace has one key on each line,
 space and a size; or it has comma, semicolon or tab columns; or it is a log that --format lists.
 
 Examples:
-  eldest replay access.log.gz --plot hits.svg
-  eldest replay monitor.txt --policy lru,optimal
+  eldest replay access.log.gz --policy lru,frecency --plot hits.svg
+  eldest replay monitor.txt --policy lru,frecency,optimal
   eldest replay caddy.jsonl --key-column request.uri --size-column size
   eldest replay keys.txt.gz --max-size 300,1200,10k
   eldest replay log.csv --key-column url --size-column bytes --max-size 64MiB --plot hits.svg

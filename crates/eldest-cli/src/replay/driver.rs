@@ -115,6 +115,7 @@ impl Driver {
         let builder = LruCache::<K, u64>::builder(max_size);
         let mut builder = match policy {
             Policy::Lru => builder.recency(self.recency.into()),
+            Policy::Frecency => builder.policy(eldest::Policy::Frecency),
             Policy::Optimal => bail!("no cache knows the future"),
         };
         if sized {

@@ -31,6 +31,7 @@ const GRID: &str = "#e4e7eb";
 fn colour(policy: Policy) -> &'static str {
     match policy {
         Policy::Lru => "#1769aa",
+        Policy::Frecency => "#c2410c",
         Policy::Optimal => "#52606d",
     }
 }

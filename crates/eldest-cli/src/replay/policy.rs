@@ -12,6 +12,8 @@ use crate::text::write_name;
 pub enum Policy {
     /// Evicts the least recently used entry
     Lru,
+    /// Evicts an entry that was used neither recently nor often
+    Frecency,
     /// Belady's ceiling, which knows the future; for traces without sizes
     Optimal,
 }

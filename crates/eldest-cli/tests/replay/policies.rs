@@ -38,6 +38,31 @@ fn each_size_has_a_row_for_each_policy() {
 }
 
 #[test]
+fn frecency_survives_a_loop_that_flushes_lru_and_stays_under_the_optimum() {
+    let trace: String = (0..6000).map(|n| format!("{}\n", n % 300)).collect();
+    let args = ["--max-size", "200", "--policy", "lru,frecency,optimal"];
+    let objects = json(&args, &trace);
+    let [lru, frecency, optimal] = [0, 1, 2].map(|row| objects[row]["hits"].as_u64().unwrap());
+    assert_eq!((lru, optimal), (0, 19 * 200));
+    assert!((optimal / 2..=optimal).contains(&frecency), "{frecency}");
+    assert_eq!(objects[1]["policy"], "frecency");
+    assert_eq!(objects[1]["recency"], Value::Null);
+}
+
+#[test]
+fn both_policies_hold_a_logs_entries_to_their_sizes() {
+    let line = |n| format!("::1 - - [0:0] \"GET /{} HTTP/1.1\" 200 10\n", n % 300);
+    let log: String = (0..6000).map(line).collect();
+    for threads in ["1", "4"] {
+        let args = ["--max-size", "2k", "--policy", "lru,frecency"];
+        for object in json(&[&args[..], &["--threads", threads]].concat(), &log) {
+            assert_eq!(object["final_size"], 2000, "{object}");
+            assert_eq!(object["byte_hit_ratio"], object["hit_ratio"]);
+        }
+    }
+}
+
+#[test]
 fn the_optimum_is_refused_for_sizes_unless_they_are_ignored() {
     let sized = LOOP.replace('\n', " 10\n");
     let args = ["--max-size", "2", "--policy", "optimal", "--ignore-sizes"];

@@ -1,7 +1,18 @@
 //! Real traces against the counts that Android's `LruCache` gave on them, and against their optimum.
 //!
-//! The traces are third-party data, so they are not in the repository. `ELDEST_TRACES` names a
-//! directory that holds them and their results; the crate's README describes it.
+//! The traces are third-party data, so they are not in the repository; the Caffeine project's
+//! simulator has a public collection. Name their directory by its absolute path:
+//!
+//! ```sh
+//! ELDEST_TRACES=/path cargo test --release -p eldest-cli --test replay -- --ignored --nocapture
+//! ```
+//!
+//! It also holds two tables of tab-separated columns under a header:
+//!
+//! - `expected.tsv` has `trace` (a file name), `max_size`, `requests`, `hits`, `misses`,
+//!   `evictions` and `final_size`.
+//! - `hit-ratios.tsv` starts with `trace` (a file name up to its first dot) and `max_size`. Its
+//!   `optimal` column is a percentage to two places, or `-`.
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;

@@ -121,7 +121,6 @@ fn a_log_that_is_cut_off_in_a_record_is_refused() {
     for (sample, cuts) in [
         (0, &["::1", "::1 - - [01/J", r#"::1 - - [0:0] "GET /a"#][..]),
         (0, &[r#"::1 - - [0:0] "GET /a HTTP/1.1" 200"#]),
-        (0, &[r#"::1 - - [0:0] "GET /a HTTP/1.1" 200 5 "-" "cur"#]),
         (1, &["17", "17.", "17.1 [0 lua", r#"17.1 [0 lua] "GET""#]),
         (
             1,
@@ -138,6 +137,13 @@ fn a_log_that_is_cut_off_in_a_record_is_refused() {
             reads(joined, flags, &format!("{requests}|{requests}"));
         }
     }
+}
+
+#[test]
+fn a_request_with_a_cut_agent_counts_unless_the_log_ends_there() {
+    let log = access(&[r#""GET /a" 200 5"#, r#""GET /b" 200 6 "-" "cur"#]);
+    reads(&log, "", "/a=5|/b=6");
+    refuses(log.trim_end(), "", "line 2", "cut off");
 }
 
 #[test]
