@@ -1,0 +1,265 @@
+//! Configuring a cache, and connecting it.
+
+use std::fmt;
+use std::ops::RangeInclusive;
+use std::sync::Arc;
+use std::time::Duration;
+
+use eldest::{LruCache, Policy};
+use tokio::runtime::Handle;
+
+use crate::link::{Certificates, Endpoint, Link, Settings, Supervisor};
+use crate::memory::{Dated, Memory};
+use crate::record::{Key, Records};
+use crate::rules::{MAX_TIME_TO_LIVE, MIN_TIME_TO_LIVE, Rules};
+use crate::{Codec, Error, FleetCache};
+
+/// For `max_staleness`, `lease` and `max_wait`. Timers are too coarse for less.
+const PERIODS: RangeInclusive<Duration> =
+    Duration::from_millis(50)..=Duration::from_secs(24 * 3600);
+
+const MAX_NAMESPACE_LEN: usize = 256;
+
+/// The longest string that Redis accepts by default.
+const MAX_VALUE_LEN: usize = 512 << 20;
+
+/// Settings for a [`FleetCache`]. Start with [`FleetCache::builder`].
+#[must_use = "a builder does nothing until `connect` is called"]
+pub struct FleetBuilder<V> {
+    url: String,
+    sentinels: Option<Vec<String>>,
+    certificates: Certificates,
+    namespace: String,
+    app_version: u32,
+    max_staleness: Duration,
+    is_tracking: bool,
+    entries: eldest::Builder<Key, Dated<V>>,
+    rules: Rules<V>,
+}
+
+impl<V: Clone + Send + Sync + 'static> FleetBuilder<V> {
+    pub(crate) fn new(
+        url: String,
+        namespace: String,
+        max_size: u64,
+        codec: Box<dyn Codec<V>>,
+    ) -> Self {
+        Self {
+            url,
+            sentinels: None,
+            certificates: Certificates::default(),
+            namespace,
+            app_version: 1,
+            max_staleness: Duration::from_secs(3),
+            is_tracking: true,
+            entries: LruCache::builder(max_size).reject_oversized(),
+            rules: Rules {
+                codec,
+                time_to_live: Duration::ZERO,
+                time_to_live_of: None,
+                max_value_len: 1 << 20,
+                lease: Duration::from_secs(3),
+                max_wait: Duration::from_secs(30),
+            },
+        }
+    }
+
+    /// Expires each value this long after it is stored, in Redis and in every process. It is
+    /// required, and from a millisecond to ten years.
+    pub fn time_to_live(mut self, time_to_live: Duration) -> Self {
+        self.rules.time_to_live = time_to_live;
+        self
+    }
+
+    /// Derives a time to live from each value that is put or loaded.
+    ///
+    /// `None` falls back on [`time_to_live`](Self::time_to_live). A value with less than a
+    /// millisecond is not stored, and more than ten years is cut to that.
+    pub fn time_to_live_of(
+        mut self,
+        time_to_live_of: impl Fn(&str, &V) -> Option<Duration> + Send + Sync + 'static,
+    ) -> Self {
+        self.rules.time_to_live_of = Some(Box::new(time_to_live_of));
+        self
+    }
+
+    /// The longest that this process may serve a value after another has removed or replaced it, and
+    /// the longest that a call waits on a silent Redis. From 50 ms to a day; the default is 3 s.
+    ///
+    /// Keep it well above the slowest round trip: a heartbeat that takes over half of it ends the
+    /// connection and empties memory.
+    pub fn max_staleness(mut self, max_staleness: Duration) -> Self {
+        self.max_staleness = max_staleness;
+        self
+    }
+
+    /// How long a process that dies while loading a key holds up the others. A living one renews its
+    /// lease. From 50 ms to a day; the default is 3 s.
+    pub fn lease(mut self, lease: Duration) -> Self {
+        self.rules.lease = lease;
+        self
+    }
+
+    /// How long a load may take. After that its waiters load for themselves, and its lease is no
+    /// longer renewed. From 50 ms to a day; the default is 30 s.
+    pub fn max_wait(mut self, max_wait: Duration) -> Self {
+        self.rules.max_wait = max_wait;
+        self
+    }
+
+    /// Keeps this release's values apart from those of releases with another type or format. A write
+    /// by any version removes the key's value for all. The default is 1.
+    pub fn app_version(mut self, app_version: u32) -> Self {
+        self.app_version = app_version;
+        self
+    }
+
+    /// The most bytes that a value may encode to, up to 512 MiB. The default is 1 MiB.
+    ///
+    /// A `put` of a larger one fails. A loaded one is returned, but not shared.
+    pub fn max_value_len(mut self, max_value_len: usize) -> Self {
+        self.rules.max_value_len = max_value_len;
+        self
+    }
+
+    /// Measures an entry in memory, in the units of `max_size`. Without this, each has size 1. One
+    /// that is larger than `max_size` is not kept in memory, and evicts nothing.
+    ///
+    /// It runs under one of memory's locks, so it must not call the cache.
+    pub fn size_of(mut self, size_of: impl Fn(&str, &V) -> u64 + Send + Sync + 'static) -> Self {
+        self.entries = (self.entries).size_of(move |key, entry| size_of(key, &entry.value));
+        self
+    }
+
+    /// Sets how memory chooses what to evict. The default is [`Policy::Lru`]. Processes that share a
+    /// namespace need not agree.
+    pub fn policy(mut self, policy: Policy) -> Self {
+        self.entries = self.entries.policy(policy);
+        self
+    }
+
+    /// Does without `CLIENT TRACKING`, for a host that lacks it. The promises hold, but no message
+    /// announces a change: memory keeps each entry for `max_staleness` only, and waiters poll.
+    pub fn without_tracking(mut self) -> Self {
+        self.is_tracking = false;
+        self
+    }
+
+    /// Finds the primary through these Sentinels, and follows it when it changes. List them all:
+    /// Redis is used only while at least half of those listed answer and agree.
+    ///
+    /// The host in the builder's URL is then the name of the service, as in
+    /// `redis://:password@mymaster/0`. Each Sentinel's URL has its own port, login and scheme.
+    pub fn sentinels(mut self, urls: impl IntoIterator<Item = impl Into<String>>) -> Self {
+        self.sentinels = Some(urls.into_iter().map(Into::into).collect());
+        self
+    }
+
+    /// Trusts the authorities in this PEM text, instead of the system's, for `rediss://` URLs.
+    #[cfg(feature = "tls")]
+    pub fn root_certificates(mut self, pem: impl Into<Vec<u8>>) -> Self {
+        self.certificates.roots = Some(pem.into());
+        self
+    }
+
+    /// Presents this PEM chain and private key to `rediss://` servers.
+    #[cfg(feature = "tls")]
+    pub fn client_certificate(
+        mut self,
+        chain: impl Into<Vec<u8>>,
+        key: impl Into<Vec<u8>>,
+    ) -> Self {
+        self.certificates.client = Some(redis::ClientTlsConfig {
+            client_cert: chain.into(),
+            client_key: key.into(),
+        });
+        self
+    }
+
+    /// Makes the cache, once it has connected. From then on it reconnects by itself, in a task on
+    /// the current tokio runtime, which needs I/O and time enabled.
+    ///
+    /// # Errors
+    ///
+    /// If a setting is wrong, or the server cannot be reached within `max_staleness`, refuses the
+    /// login, or is not one that the cache can use.
+    pub async fn connect(self) -> Result<FleetCache<V>, Error> {
+        let cache = self.connect_lazy()?;
+        cache.started().await?;
+        Ok(cache)
+    }
+
+    /// Makes the cache at once, so that a service can start while Redis is down.
+    ///
+    /// Calls wait for the first attempt to connect. If it fails, they go on as in any outage, and
+    /// [`FleetStats::last_error`](crate::FleetStats::last_error) says why.
+    ///
+    /// # Errors
+    ///
+    /// If a setting is wrong, or this is called outside a tokio runtime.
+    pub fn connect_lazy(self) -> Result<FleetCache<V>, Error> {
+        self.check_ranges()?;
+        let entries = self.entries.try_build();
+        let entries = entries.map_err(|error| Error::config(error.to_string()))?;
+        let endpoint = Endpoint::parse(&self.url, &self.certificates)?;
+        if self.certificates.are_given() && !endpoint.is_tls() {
+            return Err(Error::config("certificates need a rediss:// URL"));
+        }
+        let parse = |url: &String| {
+            Endpoint::parse(url, &self.certificates).map_err(|error| error.context("sentinels"))
+        };
+        let sentinels = self.sentinels.map(|urls| urls.iter().map(parse).collect());
+        let sentinels = sentinels.transpose()?;
+        let runtime = Handle::try_current()
+            .map_err(|_| Error::config("the cache must be connected inside a tokio runtime"))?;
+
+        let memory = Arc::new(Memory::new(entries));
+        let records = Records::new(&self.namespace, self.app_version);
+        let settings = Settings {
+            max_staleness: self.max_staleness,
+            is_tracking: self.is_tracking,
+            has_sentinels: sentinels.is_some(),
+        };
+        let link = Arc::new(Link::new(records, settings, runtime, memory.clone()));
+        let supervisor = Supervisor::new(Arc::clone(&link), endpoint, sentinels)?;
+        let task = link.runtime.spawn(supervisor.run()).abort_handle();
+        Ok(FleetCache::assemble(memory, link, self.rules, task))
+    }
+
+    fn check_ranges(&self) -> Result<(), Error> {
+        let rules = &self.rules;
+        let periods = [
+            ("max_staleness", self.max_staleness),
+            ("lease", rules.lease),
+            ("max_wait", rules.max_wait),
+        ];
+        let problem = if !(MIN_TIME_TO_LIVE..=MAX_TIME_TO_LIVE).contains(&rules.time_to_live) {
+            "time_to_live must be set, to between a millisecond and ten years".to_owned()
+        } else if let Some((name, span)) = periods.iter().find(|(_, span)| !PERIODS.contains(span))
+        {
+            format!("{name} must be from 50 ms to a day, not {span:?}")
+        } else if !(1..=MAX_VALUE_LEN).contains(&rules.max_value_len) {
+            format!(
+                "max_value_len must be from 1 to {MAX_VALUE_LEN}, not {}",
+                rules.max_value_len
+            )
+        } else if self.namespace.len() > MAX_NAMESPACE_LEN {
+            format!("the namespace must have at most {MAX_NAMESPACE_LEN} bytes")
+        } else {
+            return Ok(());
+        };
+        Err(Error::config(problem))
+    }
+}
+
+/// It leaves out the URLs, which may hold passwords.
+impl<V> fmt::Debug for FleetBuilder<V> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("FleetBuilder")
+            .field("namespace", &self.namespace)
+            .field("app_version", &self.app_version)
+            .field("time_to_live", &self.rules.time_to_live)
+            .field("max_staleness", &self.max_staleness)
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,146 @@
+//! Running a loader, and storing each of its values wherever that is safe.
+
+use std::collections::HashMap;
+use std::time::Duration;
+
+use super::Shared;
+use crate::clock::{self, Nanos};
+use crate::lease::Lease;
+use crate::memory::{Dated, Watch};
+use crate::record::{self, Key};
+use crate::rules::MIN_TIME_TO_LIVE;
+
+/// What a load may do with its value.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Standing {
+    /// Store it in Redis, if the lease is still there.
+    Leased,
+    /// Keep it in memory for `max_staleness`: Redis is away, or refused the read or the claim.
+    Alone,
+    /// Only return it: another process has the lease, or the key is too long.
+    Unentitled,
+}
+
+pub(super) struct Load<'a> {
+    pub(super) watch: Watch<'a>,
+    pub(super) standing: Standing,
+}
+
+/// A key's value and time to live, unless the loader left it out or it is not to live at all.
+type Outcome<'a, V> = (Watch<'a>, Option<(V, Duration)>);
+
+impl<V: Clone + Send + Sync + 'static> Shared<V> {
+    pub(super) async fn load<E, F>(
+        &self,
+        mut loads: Vec<Load<'_>>,
+        lease: Option<Lease>,
+        loader: impl FnOnce(Vec<Key>) -> F,
+    ) -> Result<Vec<(Key, Dated<V>)>, E>
+    where
+        F: Future<Output = Result<Vec<(Key, V)>, E>>,
+    {
+        let mut keys = Vec::with_capacity(loads.len());
+        for load in &mut loads {
+            load.watch.reset();
+            keys.push(load.watch.key().clone());
+        }
+        // The source may change the moment after it is read, so staleness counts from here.
+        let began = clock::now();
+        // Reversed, so that the first pair for a key wins, as in the engine.
+        let mut values: HashMap<Key, V> = loader(keys).await?.into_iter().rev().collect();
+
+        let until = clock::after(began, self.link.settings.max_staleness);
+        let (mut found, mut leased) = (Vec::new(), Vec::new());
+        for Load { watch, standing } in loads {
+            let key = watch.key();
+            let storable = values.remove(key).and_then(|value| {
+                let life = self.rules.life_of(key, &value);
+                let copy = (life >= MIN_TIME_TO_LIVE).then(|| (value.clone(), life));
+                found.push((key.clone(), Dated { value, until }));
+                copy
+            });
+            match (standing, storable) {
+                (Standing::Leased, storable) => leased.push((watch, storable)),
+                (Standing::Alone, Some(value)) => {
+                    self.keep_unshared(key, value, began, || !watch.has_changed());
+                }
+                _ => {}
+            }
+        }
+        self.counters.loads.add(found.len());
+
+        if let Some(lease) = lease
+            && let Some((mut stored, unstored)) = self.store(leased, &lease).await
+            && self.release(unstored, &lease, began).await
+        {
+            lease.finish();
+            // A write ends the tracking of its key, so memory may hold only what is read after it.
+            self.read(stored.iter_mut().collect()).await;
+        }
+        Ok(found)
+    }
+
+    /// Returns the keys that were stored, and those that may still be leased.
+    async fn store<'a>(
+        &self,
+        outcomes: Vec<Outcome<'a, V>>,
+        lease: &Lease,
+    ) -> Option<(Vec<Watch<'a>>, Vec<Outcome<'a, V>>)> {
+        let (mut commands, mut offered, mut unstored) = (Vec::new(), Vec::new(), Vec::new());
+        for (watch, storable) in outcomes {
+            if let Some((value, life)) = &storable
+                && let Some(bytes) = self.link.or_note(self.rules.encode(value))
+            {
+                commands.push(
+                    self.link
+                        .records
+                        .store(watch.key(), lease.token(), &bytes, *life),
+                );
+                offered.push((watch, storable));
+            } else {
+                unstored.push((watch, storable));
+            }
+        }
+        let mut stored = Vec::new();
+        for (reply, outcome) in self.link.ask(commands).await?.each.into_iter().zip(offered) {
+            match reply {
+                Some(reply) if record::succeeded(&reply) => stored.push(outcome.0),
+                Some(_revoked) => {}
+                None => unstored.push(outcome),
+            }
+        }
+        self.counters.stored_loads.add(stored.len());
+        Some((stored, unstored))
+    }
+
+    /// Gives up leases, and returns whether Redis answered. One that was still there proves that no
+    /// write overtook the load, so a value that Redis could not take may be kept here.
+    async fn release(&self, outcomes: Vec<Outcome<'_, V>>, lease: &Lease, began: Nanos) -> bool {
+        let release =
+            |(watch, _): &Outcome<'_, V>| self.link.records.release(watch.key(), lease.token());
+        let commands = outcomes.iter().map(release).collect();
+        let Some(replies) = self.link.ask(commands).await else {
+            return false;
+        };
+        for (reply, (watch, storable)) in replies.each.into_iter().zip(outcomes) {
+            if let Some(value) = storable
+                && reply.as_ref().is_some_and(record::succeeded)
+            {
+                self.keep_unshared(watch.key(), value, began, || !watch.has_certainly_changed());
+            }
+        }
+        true
+    }
+
+    fn keep_unshared(
+        &self,
+        key: &Key,
+        (value, life): (V, Duration),
+        began: Nanos,
+        is_current: impl FnOnce() -> bool,
+    ) {
+        let stale_at = clock::after(began, self.link.settings.max_staleness);
+        let until = clock::after(clock::now(), life).min(stale_at);
+        self.memory.keep(key, Dated { value, until }, is_current);
+    }
+}

@@ -1,0 +1,23 @@
+#![doc = include_str!("../README.md")]
+#![forbid(unsafe_code)]
+
+mod builder;
+mod cache;
+mod clock;
+mod codec;
+mod error;
+mod lease;
+mod link;
+mod memory;
+mod record;
+mod rules;
+mod stats;
+
+pub use builder::FleetBuilder;
+pub use bytes::Bytes;
+pub use cache::FleetCache;
+pub use codec::{Codec, CodecError, Json, Raw};
+pub use eldest::Policy;
+pub use error::{Error, ErrorKind};
+pub use record::MAX_KEY_LEN;
+pub use stats::FleetStats;

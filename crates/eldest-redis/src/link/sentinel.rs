@@ -1,0 +1,91 @@
+//! Asking Sentinels which server is the primary.
+
+use std::time::Duration;
+
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
+use redis::aio::MultiplexedConnection;
+use redis::{AsyncConnectionConfig, cmd};
+
+use super::Endpoint;
+use crate::Error;
+
+type Address = (String, u16);
+
+struct Sentinel {
+    endpoint: Endpoint,
+    /// Taken out for each question and put back with its answer, so a silent one is not reused.
+    connection: Option<MultiplexedConnection>,
+}
+
+pub(super) struct Sentinels {
+    service: String,
+    all: Vec<Sentinel>,
+}
+
+impl Sentinels {
+    pub(super) fn new(service: &str, endpoints: Vec<Endpoint>) -> Self {
+        let unconnected = |endpoint| Sentinel {
+            endpoint,
+            connection: None,
+        };
+        Self {
+            service: service.to_owned(),
+            all: endpoints.into_iter().map(unconnected).collect(),
+        }
+    }
+
+    /// The address that at least half of them give. A failover takes a majority, so that half cannot
+    /// all be cut off with an old primary. The rest get `grace` to answer and keep their connections.
+    pub(super) async fn primary(&mut self, grace: Duration) -> Result<Address, Error> {
+        let needed = self.all.len().div_ceil(2);
+        let mut answers = FuturesUnordered::new();
+        for sentinel in &mut self.all {
+            answers.push(sentinel.ask(&self.service));
+        }
+        let mut votes = Vec::new();
+        let mut failure = Error::unreachable("they name different servers");
+        while let Some(answer) = answers.next().await {
+            match answer {
+                Ok(address) => {
+                    votes.push(address.clone());
+                    if votes.iter().filter(|vote| **vote == address).count() == needed {
+                        let _ = tokio::time::timeout(grace, answers.count()).await;
+                        return Ok(address);
+                    }
+                }
+                Err(error) => failure = error,
+            }
+        }
+        Err(failure.context("fewer than half of the Sentinels agree on a primary"))
+    }
+}
+
+impl Sentinel {
+    async fn ask(&mut self, service: &str) -> Result<Address, Error> {
+        // A connection that has closed since the last question says nothing about the Sentinel.
+        if let Some(connection) = self.connection.take()
+            && let Ok(address) = self.ask_on(connection, service).await
+        {
+            return Ok(address);
+        }
+        let answer = match self.endpoint.connect(AsyncConnectionConfig::new()).await {
+            Ok(connection) => self.ask_on(connection, service).await,
+            Err(error) => Err(error),
+        };
+        answer.map_err(|error| error.context(format_args!("Sentinel {}", self.endpoint)))
+    }
+
+    async fn ask_on(
+        &mut self,
+        mut connection: MultiplexedConnection,
+        service: &str,
+    ) -> Result<Address, Error> {
+        let mut question = cmd("SENTINEL");
+        question.arg("GET-MASTER-ADDR-BY-NAME").arg(service);
+        let answer = question.query_async(&mut connection).await;
+        let address: Option<Address> = answer.map_err(Error::from_redis)?;
+        self.connection = Some(connection);
+        address.ok_or_else(|| Error::config(format!("it watches no service named {service:?}")))
+    }
+}

@@ -1,0 +1,136 @@
+//! Writes, and what becomes of those that Redis does not confirm.
+
+use redis::{Cmd, cmd, from_redis_value};
+
+use super::Link;
+use super::backlog::Scope;
+use super::session::Session;
+use crate::record::Key;
+use crate::{Error, ErrorKind};
+
+/// Writes that are under way. However they end, with their future dropped included, this process
+/// forgets its copies. Unless they were confirmed, they join the backlog as removals.
+struct Attempt<'a> {
+    link: &'a Link,
+    scopes: Vec<Scope>,
+    is_confirmed: bool,
+}
+
+impl<'a> Attempt<'a> {
+    fn new(link: &'a Link, scopes: Vec<Scope>) -> Self {
+        Self {
+            link,
+            scopes,
+            is_confirmed: false,
+        }
+    }
+
+    fn end(mut self, outcome: Result<(), Error>) -> Result<(), Error> {
+        self.is_confirmed = outcome.is_ok();
+        outcome
+    }
+}
+
+impl Drop for Attempt<'_> {
+    fn drop(&mut self) {
+        let link = self.link;
+        for scope in self.scopes.drain(..) {
+            match &scope {
+                Scope::Key(key) => link.copies.forget_written(key),
+                Scope::Everything => link.copies.forget_all(),
+            }
+            if !self.is_confirmed {
+                link.backlog.lock().owe(scope);
+                link.backlog_grew.notify_one();
+            }
+        }
+    }
+}
+
+impl Link {
+    /// Runs `put`. If Redis refuses it, being full for example, the old value is removed instead.
+    pub(crate) async fn put(&self, key: Key, put: Cmd) -> Result<(), Error> {
+        let attempt = Attempt::new(self, vec![Scope::Key(key.clone())]);
+        let session = self.session_to_write(&attempt).await?;
+        match send_all(&session, vec![put]).await {
+            Err(refusal) if refusal.kind() == ErrorKind::Refused => {
+                self.note(&refusal);
+                let _ = attempt.end(send_all(&session, vec![self.records.delete(&key)]).await);
+                Err(refusal)
+            }
+            outcome => attempt.end(outcome),
+        }
+    }
+
+    pub(crate) async fn remove(&self, key: Key) -> Result<(), Error> {
+        self.delete_now(Scope::Key(key)).await
+    }
+
+    pub(crate) async fn evict_all(&self) -> Result<(), Error> {
+        self.delete_now(Scope::Everything).await
+    }
+
+    async fn delete_now(&self, scope: Scope) -> Result<(), Error> {
+        let attempt = Attempt::new(self, vec![scope]);
+        let session = self.session_to_write(&attempt).await?;
+        let outcome = self.delete(&session, &attempt.scopes).await;
+        attempt.end(outcome)
+    }
+
+    /// The write is remembered before it has a session, so a failover cannot slip in between.
+    async fn session_to_write(&self, attempt: &Attempt<'_>) -> Result<Session, Error> {
+        if self.settings.has_sentinels {
+            for scope in &attempt.scopes {
+                self.backlog.lock().remember(scope.clone());
+            }
+        }
+        self.session(true).await
+    }
+
+    pub(super) fn is_behind(&self) -> bool {
+        self.backlog.lock().pending() != (0, false)
+    }
+
+    pub(super) async fn replay(&self, session: &Session) -> Result<(), Error> {
+        let attempt = Attempt::new(self, self.backlog.lock().take_owed());
+        let outcome = self.delete(session, &attempt.scopes).await;
+        attempt.end(outcome.map_err(|error| error.context("cannot replay failed writes")))
+    }
+
+    async fn delete(&self, session: &Session, scopes: &[Scope]) -> Result<(), Error> {
+        let mut commands = Vec::new();
+        for scope in scopes {
+            match scope {
+                Scope::Key(key) => commands.push(self.records.delete(key)),
+                Scope::Everything => return self.delete_namespace(session).await,
+            }
+        }
+        send_all(session, commands).await
+    }
+
+    async fn delete_namespace(&self, session: &Session) -> Result<(), Error> {
+        let mut cursor = 0;
+        loop {
+            let page = session.send_one(self.records.scan(cursor)).await?;
+            let (next, names): (u64, Vec<Vec<u8>>) =
+                from_redis_value(page).map_err(|_| Error::unexpected_reply("SCAN"))?;
+            if !names.is_empty() {
+                let mut unlink = cmd("UNLINK");
+                unlink.arg(names);
+                send_all(session, vec![unlink]).await?;
+            }
+            if next == 0 {
+                return Ok(());
+            }
+            cursor = next;
+        }
+    }
+}
+
+async fn send_all(session: &Session, commands: Vec<Cmd>) -> Result<(), Error> {
+    let replies = session.send(commands).await?;
+    replies
+        .each
+        .into_iter()
+        .try_for_each(|reply| reply.map(drop))
+}

@@ -1,0 +1,61 @@
+//! `FleetCache` against real servers, which each test starts on loopback and stops.
+//!
+//! Without `redis-server` on the PATH they are listed as ignored. Set `REDIS_SERVER` to use another
+//! program, such as `valkey-server`.
+
+mod basics;
+mod bulk;
+mod coherence;
+mod deployments;
+mod failures;
+mod format;
+mod history;
+mod loading;
+mod sentinel;
+mod settings;
+mod support;
+
+use std::process::ExitCode;
+
+use libtest_mimic::Arguments;
+use support::{harness, process, server};
+
+fn main() -> ExitCode {
+    if let Some(options) = process::options_if_child() {
+        return process::serve(&options);
+    }
+    let mut arguments = Arguments::from_args();
+    // They mostly sleep.
+    arguments.test_threads.get_or_insert(8);
+
+    let needing_redis = [
+        basics::tests(),
+        bulk::tests(),
+        coherence::tests(),
+        deployments::tests(),
+        failures::tests(),
+        format::tests(),
+        history::tests(),
+        loading::tests(),
+        sentinel::tests(),
+    ];
+    let redis = server::program();
+    let mut missing = Vec::new();
+    let mut trials = settings::tests();
+    trials.extend(harness::needing(
+        &[&redis],
+        needing_redis.into_iter().flatten(),
+        &mut missing,
+    ));
+    trials.extend(harness::needing(
+        &[&redis, "faketime"],
+        coherence::skewed_clock_tests(),
+        &mut missing,
+    ));
+
+    let conclusion = libtest_mimic::run(&arguments, trials);
+    for notice in missing {
+        eprintln!("{notice}");
+    }
+    conclusion.exit_code()
+}

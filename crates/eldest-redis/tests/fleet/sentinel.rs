@@ -1,0 +1,139 @@
+//! A primary, its replica and their Sentinels.
+
+use eldest_redis::{ErrorKind, FleetBuilder};
+use futures_util::future::join_all;
+use redis::Value;
+
+use crate::support::relay::Relay;
+use crate::support::server::Server;
+use crate::support::*;
+
+harness::list!(tests:
+    the_cache_follows_a_failover_while_the_old_primary_answers,
+    half_of_the_sentinels_must_vouch_for_the_primary,
+    sentinels_and_servers_have_their_own_passwords,
+    mistakes_with_sentinel_are_named,
+);
+
+/// The name of the service: it is never looked up as a host.
+const SERVICE: &str = "Main.invalid";
+
+async fn watching(primary: &Server, config: &str) -> Server {
+    Server::sentinel(&format!(
+        "sentinel monitor {SERVICE} 127.0.0.1 {} 1\n{config}",
+        primary.port
+    ))
+    .await
+}
+
+fn through(sentinels: impl IntoIterator<Item = String>) -> FleetBuilder<String> {
+    builder(&format!("redis://{SERVICE}")).sentinels(sentinels)
+}
+
+async fn is_primary(server: &Server) -> bool {
+    let role = server.try_run::<Vec<Value>>(&["ROLE"]).await;
+    role.is_ok_and(|role| role[0] == Value::BulkString("master".into()))
+}
+
+async fn the_cache_follows_a_failover_while_the_old_primary_answers() {
+    let old = Server::with("repl-diskless-sync-delay 0").await;
+    let new = Server::with(&format!("replicaof 127.0.0.1 {}", old.port)).await;
+    let sentinel = watching(
+        &old,
+        &format!("sentinel known-replica {SERVICE} 127.0.0.1 {}", new.port),
+    )
+    .await;
+    let a = through([sentinel.url()])
+        .max_staleness(STALENESS)
+        .connect()
+        .await
+        .unwrap();
+    // This one's heartbeat never comes, so it writes to the old primary until it is cut off.
+    let late = through([sentinel.url()]).connect().await.unwrap();
+    let direct = connect(&old.url()).await;
+    for key in ["k", "lost"] {
+        put(&direct, key, "old").await;
+        settles_on(&a, key, Some("old")).await;
+    }
+    let has =
+        async |server: &Server, key| server.try_run(&["EXISTS", &record(key)]).await == Ok(true);
+    eventually("it replicates", async || has(&new, "lost").await).await;
+
+    let fail_over = async || {
+        sentinel
+            .try_run::<()>(&["SENTINEL", "FAILOVER", SERVICE])
+            .await
+            .is_ok()
+    };
+    eventually("the failover begins", fail_over).await;
+    eventually("the replica is promoted", async || is_primary(&new).await).await;
+    late.remove_async("lost").await.unwrap();
+    assert!(has(&new, "lost").await && is_primary(&old).await);
+
+    eventually("writes reach the new primary", async || {
+        let _ = a.put_async("probe", "v".into()).await;
+        has(&new, "probe").await
+    })
+    .await;
+    assert!(is_primary(&old).await);
+    settles_on(&a, "k", Some("old")).await;
+    put(&connect(&new.url()).await, "k", "new").await;
+    settles_on(&a, "k", Some("new")).await;
+
+    // The removal that only the old primary heard is repeated on the new one.
+    old.run("CLIENT KILL TYPE normal").await;
+    eventually("it is repeated", async || !has(&new, "lost").await).await;
+    settles_on(&a, "lost", None).await;
+}
+
+async fn half_of_the_sentinels_must_vouch_for_the_primary() {
+    let primary = Server::start().await;
+    let sentinels = join_all((0..3).map(|_| watching(&primary, ""))).await;
+    let relays = join_all(sentinels.iter().map(Relay::to)).await;
+    relays[0].swallow();
+    let cache = through(relays.iter().map(Relay::url)).max_staleness(STALENESS);
+    let cache = cache.connect().await.unwrap();
+    load(&cache, "k", "v").await;
+    tokio::time::sleep(STALENESS).await;
+    settles_on(&cache, "k", Some("v")).await;
+
+    // The other two could now replace the primary without this process hearing of it.
+    relays[1].swallow();
+    tokio::time::sleep(STALENESS).await;
+    assert_eq!(cache.stats().memory_hits, {
+        let _ = cache.get_async("k").await;
+        cache.stats().memory_hits
+    });
+    reachable(&cache, false).await;
+    assert!(cache.stats().last_error.unwrap().contains("Sentinels"));
+    relays[0].open(&sentinels[0]);
+    settles_on(&cache, "k", Some("v")).await;
+}
+
+async fn sentinels_and_servers_have_their_own_passwords() {
+    let primary = Server::with("requirepass data").await;
+    let sentinel = watching(&primary, "requirepass watch").await;
+    let sentinel_url = sentinel.url().replace("//", "//:watch@");
+    let url = format!("redis://:data@{SERVICE}/2");
+    crate::deployments::exercise(|| builder(&url).sentinels([&sentinel_url])).await;
+}
+
+async fn mistakes_with_sentinel_are_named() {
+    let primary = Server::start().await;
+    let sentinel = watching(&primary, "").await;
+    let error = builder(&sentinel.url()).connect().await.unwrap_err();
+    assert!(error.to_string().contains("this is a Sentinel"), "{error}");
+
+    let error = builder("redis://other.invalid")
+        .sentinels([sentinel.url()])
+        .connect()
+        .await
+        .unwrap_err();
+    assert_eq!(error.kind(), ErrorKind::Config);
+    assert!(
+        error
+            .to_string()
+            .contains("no service named \"other.invalid\""),
+        "{error}"
+    );
+}
