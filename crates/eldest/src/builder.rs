@@ -356,7 +356,7 @@ pub(crate) fn default_shards(max_size: u64, sized: bool, recency: Recency, cores
 }
 
 pub(crate) fn default_frecency_shards(max_size: u64, sized: bool, cores: usize) -> usize {
-    let by_size = if sized { 16 } else { 512 }.min(max_size / 256) as usize;
+    let by_size = if sized { 32 } else { 512 }.min(max_size / 256) as usize;
     by_size.min(cores * 32).next_power_of_two()
 }
 

@@ -16,7 +16,7 @@ use ghosts::{Ghosts, Side};
 use payer::Round;
 pub(super) use payer::{first_shard, steps};
 pub(super) use usage::Epoch;
-use usage::{EPOCH_MASK, Mark, Usage};
+use usage::{EPOCH_MASK, Mark, Usage, weighed};
 
 use super::search::{Context, Eviction, Search};
 use crate::coordinator::When;
@@ -27,7 +27,7 @@ const EPOCHS_PER_TURNOVER: usize = 8;
 
 /// How many slots one look for main's victim covers. Neighbouring slots rather than the front of
 /// the queue, because those would be a chain of cache misses.
-const SAMPLE: Slot = 8;
+const SAMPLE: Slot = 12;
 
 /// One bucket of ghosts is swept in this many additions, which covers all in 256 epochs or fewer.
 const SWEEP_INTERVAL: u32 = 32;
@@ -126,7 +126,7 @@ impl Frecency {
         self.count_addition(shard, epoch);
         let now = *epoch;
         let mark = match self.ghosts.0.recall(shard.hash(slot), now) {
-            Some(ghost) => self.welcome_back(shard, ghost, now),
+            Some(ghost) => self.welcome_back(shard, slot, ghost, now),
             None => Mark::new(now, 0),
         };
         self.enqueue(shard, slot, mark);
@@ -158,6 +158,7 @@ impl Frecency {
     fn welcome_back<K, V>(
         &mut self,
         shard: &mut Shard<K, V>,
+        slot: Slot,
         (usage, lost_by): (Usage, Option<Side>),
         now: Epoch,
     ) -> Mark {
@@ -168,7 +169,7 @@ impl Frecency {
         let (usage, sample) = (usage.used_again(), self.sample(shard, None, now));
         self.move_on(shard, sample);
         let mark = Mark::new(now, usage.count);
-        match sample.worst.is_none() || usage.beats(sample.badness) {
+        match sample.worst.is_none() || usage.beats(shard.size(slot), sample.badness) {
             true => mark.in_main(),
             false => mark,
         }
@@ -261,7 +262,7 @@ impl Frecency {
             let mark = mark_of(shard, slot);
             let is_eligible = mark.is_in_main() && !shard.is_pinned(slot) && spared != Some(slot);
             let own = if is_eligible {
-                mark.usage(now).badness()
+                weighed(mark.usage(now).badness(), shard.size(slot))
             } else {
                 0
             };
@@ -313,11 +314,13 @@ impl Frecency {
         let head = (self.window.iter(shard.links())).find(|&slot| spared != Some(slot));
         let challenger = head.filter(|_| self.window_len >= self.window_target());
         let (mut promoted, mut sample) = (None, None);
-        let victim = match challenger.map(|head| mark_of(shard, head)) {
-            Some(mark) if !mark.was_hit() => challenger,
-            mark => {
+        let victim = match challenger {
+            Some(head) if !mark_of(shard, head).was_hit() => challenger,
+            _ => {
                 let main = *sample.insert(self.sample(shard, spared, now));
-                if mark.is_none_or(|mark| mark.usage(now).beats(main.badness)) {
+                let wins =
+                    |head| (mark_of(shard, head).usage(now)).beats(shard.size(head), main.badness);
+                if challenger.is_none_or(wins) {
                     promoted = challenger;
                     main.worst.or(head)
                 } else {

@@ -26,6 +26,18 @@ const RECIPROCALS: [u32; 16] = {
     table
 };
 
+/// The badness of an entry of this size: times the size's fourth root. A higher power gains more
+/// hits, but only by losing bytes that would have been hit.
+#[inline]
+pub(super) fn weighed(badness: u64, size: u64) -> u64 {
+    const FRACTION_BITS: u32 = 8;
+    if size <= 1 {
+        return badness;
+    }
+    let weight = ((size as f32).sqrt().sqrt() * (1 << FRACTION_BITS) as f32) as u32;
+    badness.saturating_mul(weight.into()) >> FRACTION_BITS
+}
+
 impl Usage {
     /// Roughly the time between uses: `(2 × age + 1) / (count + 1)`, scaled. It is never zero.
     #[inline]
@@ -33,12 +45,12 @@ impl Usage {
         u64::from(2 * self.age + 1) * u64::from(RECIPROCALS[usize::from(self.count & MAX_COUNT)])
     }
 
-    /// Whether this deserves the place of an entry that is so bad. The challenger is aged by an
-    /// epoch, so that a tie changes nothing: that is what lets part of a long loop stay.
+    /// Whether an entry of this size deserves the place of one that is so bad. The challenger is
+    /// aged by an epoch, so that a tie changes nothing: that is what lets part of a long loop stay.
     #[inline]
-    pub(super) fn beats(self, badness: u64) -> bool {
+    pub(super) fn beats(self, size: u64, badness: u64) -> bool {
         let age = self.age + 1;
-        Self { age, ..self }.badness() < badness
+        weighed(Self { age, ..self }.badness(), size) < badness
     }
 
     #[inline]
