@@ -1,6 +1,6 @@
 # These need only Rust and make, except where a target's line names something else.
 
-.PHONY: help run serve test unit loom loom-mutants interop lint package \
+.PHONY: help run serve test unit loom loom-mutants interop lint api package \
 	bench bench-quick bench-disk bench-proxy bench-smoke
 .DEFAULT_GOAL := help
 
@@ -36,6 +36,9 @@ lint: ## Run rustfmt, clippy and rustdoc, with warnings denied
 	cargo clippy -p eldest -p eldest-disk -- -D warnings
 	sh loom-tests/cargo-loom.sh clippy --all-targets -- -D warnings
 	RUSTDOCFLAGS='-D warnings' cargo doc --workspace --all-features --no-deps
+
+api: ## Fail if a program written for the last release would break (needs git)
+	.ci/check-api
 
 package: ## Package the published crates, then install and use them outside the checkout
 	.ci/check-packages
