@@ -102,7 +102,7 @@ impl Activity {
 
 fn any_frame(matches: impl Fn(&Frame) -> bool) -> bool {
     let any_outer = || OUTER.try_with(|frames| frames.borrow().iter().any(&matches));
-    (INNERMOST.with(Cell::get)).is_some_and(|frame| matches(&frame) || any_outer() == Ok(true))
+    (INNERMOST.with(Cell::get)).is_some_and(|frame| matches(&frame) || any_outer().unwrap_or(false))
 }
 
 /// How many removals this thread is reporting, one inside another.
