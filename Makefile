@@ -2,12 +2,19 @@
 
 .PHONY: help run serve test unit loom loom-mutants interop lint api package \
 	bench bench-quick bench-disk bench-proxy bench-smoke
+.PHONY: fleet test-redis bench-fleet bench-fleet-smoke need-redis
 .DEFAULT_GOAL := help
 
 DISK_BENCH = cargo run -p eldest-benches --no-default-features --features disk --bin disk
 
+REDIS_SERVER ?= redis-server
+HAS_REDIS = command -v $(REDIS_SERVER) >/dev/null
+NO_REDIS = $(REDIS_SERVER) is not on the PATH. Install it with 'apt install redis-server' or 'brew install redis'.
+# One set of features for every target, so that they share a build.
+FLEET = -p eldest-redis --all-features
+
 help: ## List these targets
-	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-13s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-17s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
 
 run: ## Replay a built-in workload under both policies on all cores, or your own with TRACE=file [ARGS=..]
 	cargo run --release -p eldest-cli -- replay $(if $(TRACE),"$(TRACE)",--builtin) $(if $(findstring --threads,$(ARGS)),,--threads all) $(if $(findstring --policy,$(ARGS)),,--policy lru,frecency) $(ARGS)
@@ -15,7 +22,11 @@ run: ## Replay a built-in workload under both policies on all cores, or your own
 serve: ## Start the example proxy in front of a slow demo origin
 	cargo run --release -p eldest-proxy -- --demo $(ARGS)
 
+fleet: need-redis ## Show three servers sharing one load and one removal (needs redis-server)
+	cargo run $(FLEET) --example fleet
+
 test: unit loom ## Run every test, the loom models included
+	@$(HAS_REDIS) || echo "NOT RUN: the tests against Redis. $(NO_REDIS)"
 
 unit: ## Run the tests without the models
 	cargo test --all-features
@@ -28,6 +39,12 @@ loom-mutants: ## Plant races in a copy of the engine, and fail unless the models
 
 interop: ## Test the disk cache against OkHttp's (needs a JDK and libokhttp-java)
 	cargo test -p eldest-disk --all-features --test disk -- --ignored interop::
+
+test-redis: need-redis ## Test eldest-redis against servers that it starts (needs redis-server)
+	cargo test $(FLEET)
+
+need-redis:
+	@$(HAS_REDIS) || { echo "$(NO_REDIS)" >&2; exit 1; }
 
 lint: ## Run rustfmt, clippy and rustdoc, with warnings denied
 	cargo fmt --all --check
@@ -55,6 +72,12 @@ bench-disk: ## Benchmark the disk cache (needs a JDK and libokhttp-java)
 
 bench-proxy: ## Run the proxy under load for a minute (needs wrk and curl)
 	crates/eldest-proxy/load-test.sh
+
+bench-fleet: need-redis ## Benchmark eldest-redis, and print the tables of docs/fleet.md (needs redis-server)
+	@cargo bench -p eldest-redis --bench fleet
+
+bench-fleet-smoke: need-redis ## Run each of those cases briefly, unoptimised (needs redis-server)
+	cargo test $(FLEET) --bench fleet
 
 bench-smoke: ## Run each benchmark case once, untimed (needs a JDK and libokhttp-java)
 	cargo test -p eldest-benches --all-targets

@@ -112,10 +112,16 @@ async fn half_of_the_sentinels_must_vouch_for_the_primary() {
 
 async fn sentinels_and_servers_have_their_own_passwords() {
     let primary = Server::with("requirepass data").await;
-    let sentinel = watching(&primary, "requirepass watch").await;
-    let sentinel_url = sentinel.url().replace("//", "//:watch@");
     let url = format!("redis://:data@{SERVICE}/2");
-    crate::deployments::exercise(|| builder(&url).sentinels([&sentinel_url])).await;
+    let documented_acl = "user app on >watch +sentinel|get-master-addr-by-name";
+    for (config, login) in [
+        ("requirepass watch", ":watch"),
+        (documented_acl, "app:watch"),
+    ] {
+        let sentinel = watching(&primary, config).await;
+        let sentinel_url = sentinel.url().replace("//", &format!("//{login}@"));
+        crate::deployments::exercise(|| builder(&url).sentinels([&sentinel_url])).await;
+    }
 }
 
 async fn mistakes_with_sentinel_are_named() {

@@ -1,0 +1,116 @@
+//! Measures `FleetCache` against a Redis of its own, and prints the tables of docs/fleet.md.
+//!
+//! Under `cargo test` it is a smoke run: every case is tiny, and the figures mean nothing.
+
+mod invalidation;
+mod memory_hits;
+mod origin_loads;
+mod outage;
+mod redis_hits;
+mod worker;
+
+#[allow(dead_code, reason = "the tests use the rest")]
+#[path = "../../tests/fleet/support/relay.rs"]
+mod relay;
+#[allow(dead_code, reason = "the tests use the rest")]
+#[path = "../../tests/fleet/support/server.rs"]
+mod server;
+
+use std::time::Duration;
+
+use eldest_redis::{FleetBuilder, FleetCache};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use server::Server;
+
+/// Longer than the run.
+const TIME_TO_LIVE: Duration = Duration::from_secs(600);
+
+#[derive(Clone, Copy, PartialEq)]
+enum Scale {
+    Full,
+    Smoke,
+}
+
+impl Scale {
+    fn pick<T>(self, full: T, smoke: T) -> T {
+        if self == Self::Full { full } else { smoke }
+    }
+}
+
+#[tokio::main]
+async fn main() {
+    let arguments = Vec::from_iter(std::env::args().skip(1));
+    let arguments = Vec::from_iter(arguments.iter().map(String::as_str));
+    let scale = match arguments[..] {
+        [invalidation::ROLE, url] => return invalidation::work(url).await,
+        [origin_loads::ROLE, job] => return origin_loads::work(job).await,
+        ["--bench"] => Scale::Full,
+        _ => Scale::Smoke,
+    };
+
+    let server = Server::start().await;
+    if scale == Scale::Smoke {
+        println!("A smoke run: these figures mean nothing.\n");
+    }
+    let cores = std::thread::available_parallelism().unwrap();
+    println!(
+        "Measured on {cores} cores, with {}.",
+        version(&server).await
+    );
+    memory_hits::report(&server, scale).await;
+    redis_hits::report(&server, scale).await;
+    invalidation::report(&server, scale).await;
+    origin_loads::report(&server, scale).await;
+    outage::report(&server, scale).await;
+}
+
+async fn version(server: &Server) -> String {
+    let info: String = server.ask(&["INFO", "server"]).await;
+    let field = |name| info.lines().find_map(|line| line.strip_prefix(name));
+    match field("valkey_version:") {
+        Some(version) => format!("Valkey {version}"),
+        None => format!("Redis {}", field("redis_version:").unwrap()),
+    }
+}
+
+fn builder<V>(url: &str, namespace: &str, max_size: u64) -> FleetBuilder<V>
+where
+    V: Serialize + DeserializeOwned + Clone + Send + Sync + 'static,
+{
+    FleetCache::builder(url, namespace, max_size).time_to_live(TIME_TO_LIVE)
+}
+
+fn keys(count: usize) -> Vec<String> {
+    Vec::from_iter((0..count).map(|number| format!("user:{number}")))
+}
+
+fn value() -> String {
+    "v".repeat(100)
+}
+
+/// Loads every key into Redis, and as many as fit into memory.
+async fn fill<V: From<String> + Clone + Send + Sync + 'static>(
+    cache: &FleetCache<V>,
+    keys: &[String],
+) {
+    let load = |keys: Vec<String>| async { keys.into_iter().map(|key| (key, value().into())) };
+    for keys in keys.chunks(500) {
+        cache.get_all_with_async(keys, load).await;
+    }
+}
+
+fn percentile(mut samples: Vec<f64>, percent: usize) -> f64 {
+    samples.sort_by(f64::total_cmp);
+    samples[(samples.len() * percent).div_ceil(100) - 1]
+}
+
+fn median(samples: impl IntoIterator<Item = f64>) -> f64 {
+    percentile(Vec::from_iter(samples), 50)
+}
+
+fn begin_table(headings: &[&str]) {
+    println!("\n| {} |", headings.join(" | "));
+    println!("|---|{}", "--:|".repeat(headings.len() - 1));
+}

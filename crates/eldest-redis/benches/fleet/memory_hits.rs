@@ -1,0 +1,99 @@
+//! Hits in memory, beside those of a plain `LruCache` with a time to live.
+
+use std::hint::black_box;
+use std::sync::{Arc, Barrier};
+use std::time::Instant;
+
+use eldest::{LruCache, Policy};
+use eldest_redis::FleetCache;
+use futures_util::FutureExt;
+
+use crate::relay::Relay;
+use crate::server::Server;
+use crate::{Scale, TIME_TO_LIVE, begin_table, builder, fill, keys, median, value};
+
+pub async fn report(server: &Server, scale: Scale) {
+    let keys = keys(10_000);
+    let max_size = 2 * keys.len() as u64;
+    let (rounds, hits) = scale.pick((15, 1_000_000), (1, 1_000));
+    begin_table(&[
+        "Memory hits",
+        "Threads",
+        "`LruCache`, M/s",
+        "`FleetCache`, M/s",
+        "Ratio",
+    ]);
+    for policy in [Policy::Lru, Policy::Frecency] {
+        let plain = LruCache::<Arc<str>, Arc<str>>::builder(max_size).policy(policy);
+        let plain = plain.time_to_live(TIME_TO_LIVE).build();
+        for key in &keys {
+            plain.put(key.as_str().into(), value().into());
+        }
+        let fleet = builder(&server.url(), "memory", max_size).policy(policy);
+        let fleet = fleet.connect().await.unwrap();
+        fill(&fleet, &keys).await;
+
+        for threads in [1, 2] {
+            let round = |_| {
+                (
+                    rate(&keys, threads, hits, |key| plain.get(key).unwrap()),
+                    rate(&keys, threads, hits, |key| hit(&fleet, key)),
+                )
+            };
+            let rates = Vec::from_iter((0..rounds).map(round));
+            println!(
+                "| {policy:?} | {threads} | {:.1} | {:.1} | {:.2} |",
+                median(rates.iter().map(|(plain, _)| *plain)),
+                median(rates.iter().map(|(_, fleet)| *fleet)),
+                median(rates.iter().map(|(plain, fleet)| fleet / plain)),
+            );
+        }
+    }
+    report_side_effects(server, &keys).await;
+}
+
+fn hit(cache: &FleetCache<Arc<str>>, key: &str) -> Arc<str> {
+    let lookup = cache.get_with_async(key, std::future::pending());
+    lookup.now_or_never().expect("memory has the key")
+}
+
+/// In millions a second, over all the threads.
+fn rate(keys: &[String], threads: u64, hits: u64, hit: impl Fn(&str) -> Arc<str> + Sync) -> f64 {
+    let start = Barrier::new(threads as usize + 1);
+    let began = std::thread::scope(|scope| {
+        for seed in 0..threads {
+            let (start, hit) = (&start, &hit);
+            scope.spawn(move || {
+                let mut random = fastrand::Rng::with_seed(seed);
+                start.wait();
+                for _ in 0..hits {
+                    black_box(hit(&keys[random.usize(..keys.len())]));
+                }
+            });
+        }
+        let began = Instant::now();
+        start.wait();
+        began
+    });
+    (threads * hits) as f64 / began.elapsed().as_secs_f64() / 1e6
+}
+
+async fn report_side_effects(server: &Server, keys: &[String]) {
+    let relay = Relay::to(server).await;
+    // No heartbeat comes within the run, so any traffic is the hits'.
+    let cache = builder(&relay.url(), "memory", keys.len() as u64).max_staleness(TIME_TO_LIVE);
+    let cache = cache.connect().await.unwrap();
+    fill(&cache, keys).await;
+    let before = relay.round_trips();
+    let allocations = allocation_counter::measure(|| {
+        for key in keys {
+            black_box(hit(&cache, key));
+        }
+    });
+    println!(
+        "\n{} memory hits made {} allocations and {} round trips.",
+        keys.len(),
+        allocations.count_total,
+        relay.round_trips() - before,
+    );
+}
