@@ -11,6 +11,7 @@ macro_rules! pages {
 
 pages! {
     readme: "README.md",
+    migrating: "docs/migrating.md",
     servers: "docs/servers.md",
     disk: "docs/disk.md",
     tiered: "docs/tiered.md",
