@@ -108,8 +108,8 @@ where
 
     /// Measures an entry in the units of `max_size`. Without this, every entry has size 1.
     ///
-    /// It is called once for each value and the result is kept, so a value that changes later
-    /// cannot corrupt the total.
+    /// It is called when a value is stored or [updated](LruCache::update) and the result is kept, so
+    /// a value that changes in some other way cannot corrupt the total.
     pub fn size_of(mut self, size_of: impl Fn(&K, &V) -> u64 + Send + Sync + 'static) -> Self {
         self.hooks.size_of = Some(Box::new(size_of));
         self
@@ -123,7 +123,8 @@ where
         self
     }
 
-    /// Accepts a limit of 0, here and in [`resize`](LruCache::resize), to mean that the cache is off.
+    /// Lets a `max_size` or `max_entries` of 0, or a [`resize`](LruCache::resize) to 0, turn the
+    /// cache off. Without this, each is an error.
     ///
     /// It then keeps nothing, not even an entry of size 0, and reports each value as
     /// [`Cause::Evicted`](crate::Cause::Evicted). Concurrent loads are still shared.
@@ -163,7 +164,7 @@ where
 
     /// Sets the number of locks, from 1 to 1,024, rounded up to a power of two.
     ///
-    /// It affects speed only, never capacity. The default follows the core count and `max_size`,
+    /// It never affects capacity. The default follows the core count and `max_size`,
     /// and may change between releases. It stays fixed, so set it if [`resize`](LruCache::resize)
     /// will turn a small cache into a large and busy one.
     ///
@@ -234,10 +235,11 @@ where
 
     /// Renews a value that is still in use once it is this old.
     ///
-    /// The next [`get_with`](LruCache::get_with), in any of its forms, runs its loader and returns
-    /// the new value. Meanwhile everyone else gets the old one without waiting. If the loader
-    /// returns an error, that caller gets the old value too, and the next caller tries again,
-    /// or the first after [`refresh_retry_after`](Self::refresh_retry_after).
+    /// The next [`get_with`](LruCache::get_with) or [`lookup`](LruCache::lookup), in any of their
+    /// forms, runs its loader and returns the new value. Meanwhile everyone else gets the old one
+    /// without waiting. If the loader returns an error, that caller gets the old value too, and the
+    /// next caller tries again, or the first after
+    /// [`refresh_retry_after`](Self::refresh_retry_after).
     pub fn refresh_after(mut self, age: Duration) -> Self {
         self.hooks.lifetime.refresh = nanos(age);
         self

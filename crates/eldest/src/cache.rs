@@ -71,7 +71,8 @@ struct Shared<K, V, S> {
     backlog: notify::Backlog<K, V>,
 }
 
-/// A least-recently-used cache for many threads, with one limit on the total size of its entries.
+/// A cache for many threads, with one limit on the total size of its entries. It evicts the least
+/// recently used, unless it is given another [`Policy`](crate::Policy).
 ///
 /// This is a handle: clones are cheap and share the entries. Dropping the last one drops the
 /// entries at once, with no notifications. Values come out as clones, so wrap large ones in an

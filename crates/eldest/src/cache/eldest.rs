@@ -12,7 +12,8 @@ where
     V: Clone + Send + Sync + 'static,
     S: BuildHasher,
 {
-    /// What [`pop_eldest`](Self::pop_eldest) would return. It changes nothing.
+    /// A clone of the entry that is next to be evicted: what [`pop_eldest`](Self::pop_eldest) would
+    /// return. It changes nothing.
     #[must_use]
     pub fn peek_eldest(&self) -> Option<(K, V)>
     where

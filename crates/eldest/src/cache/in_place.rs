@@ -34,11 +34,12 @@ where
         self.look_up_locked(self.place_of(key), key, self.glance(), read)
     }
 
-    /// Changes the key's value in place, if it has one, and returns what `change` does.
+    /// Changes the key's value in place and returns `change`'s result, or `None` if it has no value.
     ///
     /// This is a write: the entry is measured again and becomes the newest, the cache is trimmed,
     /// and a load of the key that is under way will not be stored. But the entry keeps its time to
-    /// live, the listener is not told, and it counts as neither a hit nor a put.
+    /// live, the listener is not told, and it counts as neither a hit nor a put. Clones that were
+    /// handed out, a [`Pinned`](crate::Pinned)'s among them, keep the old value.
     ///
     /// `change` and `size_of` run under the lock of the key's shard, so keep them short. If `change`
     /// panics, the value is measured as it was left.

@@ -100,8 +100,8 @@ impl<K, V, S> LruCache<K, V, S> {
 }
 
 impl<K: Clone, V: Clone, S> LruCache<K, V, S> {
-    /// One consistent copy of the entries, least recently used first. It changes no order or
-    /// counter, and holds up every other call while it clones.
+    /// One consistent copy of the entries, eldest first. It changes no order or counter, and holds
+    /// up every other call while it clones, which [`iter`](Self::iter) does not.
     #[must_use]
     pub fn snapshot(&self) -> Vec<(K, V)> {
         let entries = self.copy_entries(|_, _| ()).into_iter();

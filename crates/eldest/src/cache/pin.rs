@@ -82,8 +82,8 @@ where
     /// room until its last guard is dropped. It then becomes the newest.
     ///
     /// - A pinned entry counts towards the size. `trim_to_size` and `pop_eldest` pass it over.
-    /// - `remove`, a replacing `put`, expiry and `evict_all` still take it out. The guard stays
-    ///   readable, and does not pin the key's next value.
+    /// - `remove`, `retain`, expiry, `evict_all` and a put, refresh or reload of its key still take it
+    ///   out. The guard stays readable, and does not pin the key's next value.
     /// - If pins leave no room for a new entry, that entry is the one evicted.
     /// - Only `resize` or `update` can leave the cache over its limit, with nothing but pins in it.
     ///   Dropping a guard then trims.

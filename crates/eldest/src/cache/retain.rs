@@ -35,7 +35,7 @@ where
     /// Like [`retain`](Self::retain), but judges by the key alone. So it can judge the loads that
     /// are under way too, and those that it keeps are still stored.
     ///
-    /// It may be asked more than once about a key that is being loaded.
+    /// `keep` runs with no lock held, and may be asked more than once about a key that is being loaded.
     ///
     /// ```
     /// let cache = eldest::LruCache::new(100);

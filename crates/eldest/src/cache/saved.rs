@@ -11,7 +11,7 @@ use crate::time::{Lifetime, NEVER, Nanos, nanos};
 
 const VERSION: u32 = 1;
 
-/// A cache's entries, least recently used first, with what was left of their lifetimes.
+/// A cache's entries, eldest first, with what was left of their lifetimes.
 ///
 /// Make one with [`LruCache::save`], write it in any serde format, and give it to
 /// [`LruCache::restore`]. What one release wrote, every later release reads.

@@ -6,7 +6,7 @@
 //! link, except those that shards have yet to pay for. Such entries therefore number at most
 //! `young + window + unpaid`, which the shares below keep under a quarter of the length.
 
-/// How a cache orders its entries for eviction.
+/// How [`Policy::Lru`](crate::Policy::Lru) orders entries for eviction.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Recency {

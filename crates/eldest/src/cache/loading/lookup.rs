@@ -23,7 +23,8 @@ where
     S: BuildHasher,
 {
     /// Like [`get_with`](Self::get_with), whose loads and rules it shares, but it borrows the key, so
-    /// that a hit allocates nothing, and it says where the value came from.
+    /// that a hit allocates nothing, and it says where the value came from. Nothing happens until
+    /// the [`Lookup`] is given a loader.
     ///
     /// ```
     /// use eldest::{LruCache, Source};
@@ -85,6 +86,10 @@ where
     }
 
     /// Returns the key's value, running `load` on a miss and storing its result.
+    ///
+    /// # Panics
+    ///
+    /// If `load` loads its own key. See [`get_with`](LruCache::get_with) for that, and for deadlocks.
     #[inline]
     pub fn or_load(self, load: impl FnOnce() -> V) -> Found<V> {
         infallible(self.or_try_load(|| Ok(load())))
