@@ -102,6 +102,9 @@ impl<V: Clone + Send + Sync + 'static> FleetBuilder<V> {
 
     /// How long a load may take. After that its waiters load for themselves, and its lease is no
     /// longer renewed. From 50 ms to a day; the default is 30 s.
+    ///
+    /// A caller that shares another's lookup, in the same process, allows that one to wait and then
+    /// to load. So it gives up after twice this.
     pub fn max_wait(mut self, max_wait: Duration) -> Self {
         self.rules.max_wait = max_wait;
         self

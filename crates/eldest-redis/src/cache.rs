@@ -1,5 +1,6 @@
 //! The public handle. What follows a miss in memory is in the modules below.
 
+mod flight;
 mod load;
 mod read;
 mod resolve;
@@ -10,7 +11,6 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use parking_lot::Mutex;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tokio::task::AbortHandle;
@@ -20,7 +20,7 @@ use crate::memory::Memory;
 use crate::record::{Key, MAX_KEY_LEN};
 use crate::rules::{MAX_TIME_TO_LIVE, MIN_TIME_TO_LIVE, Rules, check_len};
 use crate::stats::Counter;
-use crate::{Codec, Error, FleetBuilder, FleetStats, Json, clock};
+use crate::{Codec, Error, FleetBuilder, FleetStats, Json};
 
 #[derive(Default)]
 struct Counters {
@@ -48,8 +48,8 @@ impl<V> Drop for Shared<V> {
 /// A cache in this process's memory, kept coherent with those of other processes through Redis.
 ///
 /// This is a handle: clones are cheap, and share the entries and one connection. Dropping the last
-/// one closes it. Values come out as clones, so wrap large ones in an `Arc`. Any future may be
-/// dropped at any point. The [crate's front page](crate) has the promises.
+/// one closes it. Values come out as clones, so wrap large ones in an `Arc`. Its futures need a
+/// tokio runtime, and may be dropped at any point. The [crate's front page](crate) has the promises.
 pub struct FleetCache<V> {
     shared: Arc<Shared<V>>,
 }
@@ -132,8 +132,8 @@ impl<V: Clone + Send + Sync + 'static> FleetCache<V> {
 
     /// Returns the key's value from memory, or Redis, or else `load`, which fills both.
     ///
-    /// If any process is loading the key, this waits for its value instead, for at most
-    /// [`max_wait`](FleetBuilder::max_wait). `load` is polled only if this caller is the one to
+    /// If any process is loading the key, this waits for its value instead, as long as
+    /// [`max_wait`](FleetBuilder::max_wait) allows. `load` is polled only if this caller is the one to
     /// load. It must read its source then, not before the call, for a removal to overtake it.
     ///
     /// # Panics
@@ -144,7 +144,7 @@ impl<V: Clone + Send + Sync + 'static> FleetCache<V> {
             return value;
         }
         // Boxed, so that the future of a hit is small.
-        infallible(Box::pin(self.load_one(key, async { Ok(load.await) })).await)
+        infallible(Box::pin(self.shared.load_one(key, async { Ok(load.await) })).await)
     }
 
     /// Like [`get_with_async`](Self::get_with_async), for a loader that can fail.
@@ -162,33 +162,7 @@ impl<V: Clone + Send + Sync + 'static> FleetCache<V> {
         if let Some(value) = self.shared.memory.get(key) {
             return Ok(value);
         }
-        Box::pin(self.load_one(key, load)).await
-    }
-
-    async fn load_one<E: Send + Sync + 'static>(
-        &self,
-        key: &str,
-        load: impl Future<Output = Result<V, E>>,
-    ) -> Result<V, Arc<E>> {
-        let (began, key) = (clock::now(), Key::from(key));
-        let mut load = Some(load);
-        loop {
-            let load_once = |_| {
-                let load = load.take().expect("a caller accepts what it loaded itself");
-                let key = key.clone();
-                async move { Ok(vec![(key, load.await?)]) }
-            };
-            let resolve = async {
-                let mut found = self.shared.resolve(vec![key.clone()], load_once).await?;
-                Ok(found.pop().expect("the loader answers every key").1)
-            };
-            let flights = &self.shared.memory.flights;
-            let found = flights.try_get_with_async(key.clone(), resolve).await?;
-            // A slow flight that no message could reach may be too old for those who joined it late.
-            if began < found.until {
-                return Ok(found.value);
-            }
-        }
+        Box::pin(self.shared.load_one(key, load)).await
     }
 
     /// Like [`get_with_async`](Self::get_with_async) for many keys, with pipelined commands.
@@ -220,37 +194,23 @@ impl<V: Clone + Send + Sync + 'static> FleetCache<V> {
     pub async fn try_get_all_with_async<L, E, F>(
         &self,
         keys: impl IntoIterator<Item = impl AsRef<str>>,
-        load: impl FnMut(Vec<String>) -> F,
+        mut load: impl FnMut(Vec<String>) -> F,
     ) -> Result<HashMap<String, V>, Arc<E>>
     where
         L: IntoIterator<Item = (String, V)>,
         E: Send + Sync + 'static,
         F: Future<Output = Result<L, E>>,
     {
-        let began = clock::now();
-        let (mut found, mut missing) = self.sort_by_presence(keys);
-        // Never contended: it only lets one round's future after another borrow the loader.
-        let load = Mutex::new(load);
-        let load = |keys: Vec<Key>| {
-            let pairs = load.lock()(keys.iter().map(Key::to_string).collect());
+        let (mut found, missing) = self.sort_by_presence(keys);
+        let load = move |keys: Vec<Key>| {
+            let pairs = load(keys.iter().map(Key::to_string).collect());
             async move {
                 let pairs = pairs.await?.into_iter();
-                Ok(Vec::from_iter(
-                    pairs.map(|(key, value)| (Key::from(key), value)),
-                ))
+                Ok(pairs.map(|(key, value)| (key.into(), value)).collect())
             }
         };
-        while !missing.is_empty() {
-            let resolve = |keys| self.shared.resolve(keys, &load);
-            let flights = &self.shared.memory.flights;
-            let keys = std::mem::take(&mut missing);
-            for (key, answer) in flights.try_get_all_with_async(keys, resolve).await? {
-                if began < answer.until {
-                    found.insert(key.to_string(), answer.value);
-                } else {
-                    missing.push(key);
-                }
-            }
+        for (key, value) in self.shared.load_all(missing, load).await? {
+            found.insert(key.to_string(), value);
         }
         Ok(found)
     }

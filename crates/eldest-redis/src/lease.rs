@@ -49,20 +49,12 @@ impl Lease {
                     outcome = &mut outcome => break outcome.is_err(),
                     () = sleep(life / RENEWALS_PER_LEASE), if clock::is_before(last_renewal) => {}
                 }
-                link.ask(
-                    keys.iter()
-                        .map(|key| records.renew(key, &token, life))
-                        .collect(),
-                )
-                .await;
+                let renewals = keys.iter().map(|key| records.renew(key, &token, life));
+                link.ask(renewals.collect()).await;
             };
             if was_dropped {
-                link.ask(
-                    keys.iter()
-                        .map(|key| records.release(key, &token))
-                        .collect(),
-                )
-                .await;
+                let releases = keys.iter().map(|key| records.release(key, &token));
+                link.ask(releases.collect()).await;
             }
         });
         lease

@@ -10,7 +10,7 @@ use futures_util::future::select_all;
 use super::Shared;
 use super::load::{Load, Standing};
 use super::read::Reading;
-use crate::clock;
+use crate::clock::{self, Nanos};
 use crate::lease::Lease;
 use crate::memory::{Dated, Watch};
 use crate::record::{self, Deadlines, Key, MAX_KEY_LEN};
@@ -66,16 +66,17 @@ impl<'a> Round<'a> {
 }
 
 impl<V: Clone + Send + Sync + 'static> Shared<V> {
-    /// Every answer is good for the calls that began before this one.
+    /// Every answer is good for the calls that began before this one. It waits for no lease past
+    /// `gives_up_at`.
     pub(super) async fn resolve<E, F>(
         &self,
         keys: Vec<Key>,
+        gives_up_at: Nanos,
         mut loader: impl FnMut(Vec<Key>) -> F,
     ) -> Result<Vec<(Key, Dated<V>)>, E>
     where
         F: Future<Output = Result<Vec<(Key, V)>, E>>,
     {
-        let gives_up_at = clock::after(clock::now(), self.rules.max_wait);
         let mut found = Vec::with_capacity(keys.len());
         let mut wanted = Vec::with_capacity(keys.len());
         for key in keys {

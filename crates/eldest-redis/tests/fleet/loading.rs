@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
-use futures_util::future::join_all;
+use futures_util::future::{join, join_all};
 use tokio::time::sleep;
 
 use crate::support::process::{Options, Process};
@@ -20,6 +20,7 @@ harness::list!(tests:
     callers_that_miss_together_share_an_error,
     a_load_of_five_leases_is_still_the_only_one,
     a_waiter_gives_up_on_a_loader_that_hangs,
+    callers_give_up_on_a_loader_that_hangs_in_their_own_process,
     a_waiter_gives_up_after_two_revoked_leases,
     a_plain_get_does_not_wait_for_a_loader,
     a_lease_survives_a_reconnection,
@@ -177,6 +178,31 @@ async fn a_waiter_gives_up_on_a_loader_that_hangs() {
     let _stalled = Stalled::on(&hanging, "h").await;
     assert_eq!(load(&a, "h", "v").await, "v");
     settles_on(&b, "h", Some("v")).await;
+}
+
+async fn callers_give_up_on_a_loader_that_hangs_in_their_own_process() {
+    let server = Server::start().await;
+    for relay in [Relay::to(&server).await, Relay::closed().await] {
+        let cache = builder(&relay.url()).max_wait(ms(200));
+        let cache = cache.connect_lazy().unwrap();
+        // So that the others have missed before the first has its lease.
+        relay.delay(ms(50));
+        let asked = parking_lot::Mutex::new(Vec::new());
+        let load_all = |keys: Vec<String>| {
+            asked.lock().extend(keys.clone());
+            async { keys.into_iter().map(|key| (key, "bulk".to_owned())) }
+        };
+        let hang = |key| cache.get_with_async(key, std::future::pending());
+        // Too long to be stored, so only the call itself can remember having loaded it.
+        let own = "k".repeat(eldest_redis::MAX_KEY_LEN + 1);
+        let (one, all) = tokio::select! {
+            biased;
+            _ = join(hang("a"), hang("b")) => unreachable!(),
+            both = join(load(&cache, "a", "one"), cache.get_all_with_async(["b", &own], load_all)) => both,
+        };
+        assert_eq!([&one, &all["b"], &all[&own]], ["one", "bulk", "bulk"]);
+        assert_eq!(asked.into_inner(), [&own, "b"]);
+    }
 }
 
 async fn a_waiter_gives_up_after_two_revoked_leases() {
