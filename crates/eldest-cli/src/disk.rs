@@ -17,7 +17,7 @@ const DAMAGED: u8 = 3;
 pub enum Command {
     /// List the entries, least recently used first
     Ls(Args),
-    /// Check the journal and every value's length; exit with status 3 on damage
+    /// Check the journal, every value's length and a tiered cache's checksums; exit with status 3 on damage
     Check(Args),
 }
 
@@ -32,7 +32,10 @@ pub struct Args {
 
 pub fn run(command: &Command) -> anyhow::Result<ExitCode> {
     let (Command::Ls(args) | Command::Check(args)) = command;
-    let found = eldest_disk::inspect(&args.dir)?;
+    let found = match command {
+        Command::Ls(_) => eldest_disk::inspect(&args.dir)?,
+        Command::Check(_) => eldest_disk::verify(&args.dir)?,
+    };
     let mut out = BufWriter::new(io::stdout().lock());
     let printed = match (command, args.json) {
         (Command::Ls(_), false) => list(&mut out, &found),
@@ -105,6 +108,9 @@ fn check(out: &mut impl Write, found: &Inspection) -> io::Result<()> {
     } else {
         "ok"
     };
+    if let Some(verified) = found.verified {
+        writeln!(out, "note: {} verified", counted(verified, "checksum"))?;
+    }
     writeln!(out, "{verdict}: {}", summary(found))
 }
 
@@ -176,6 +182,8 @@ struct Check<'a> {
     totals: Totals,
     findings: Vec<Problem<'a>>,
     omitted: u64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    verified: Option<u64>,
 }
 
 impl<'a> Check<'a> {
@@ -184,6 +192,7 @@ impl<'a> Check<'a> {
             totals: Totals::new(found),
             findings: found.report.findings().iter().map(Problem::new).collect(),
             omitted: found.report.omitted(),
+            verified: found.verified,
         }
     }
 }
@@ -213,6 +222,7 @@ impl<'a> Problem<'a> {
             }
             Finding::MissingValue { key, .. }
             | Finding::WrongLength { key, .. }
+            | Finding::BadChecksum { key, .. }
             | Finding::UnfinishedEdit { key, .. } => Some(Place::Key(key)),
             Finding::StrayFile { name, .. } => Some(Place::File(name)),
             _ => None,

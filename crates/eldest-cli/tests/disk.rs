@@ -5,7 +5,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use eldest_disk::DiskLruCache;
+use eldest_disk::{DiskLruCache, TieredCache};
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
@@ -121,6 +121,25 @@ fn check_reports_damage_and_ls_warns_of_it() {
     let (status, stdout, stderr) = disk(&["ls"], &dir);
     assert_eq!((status, &*stdout), (0, "a\t1\n"));
     assert!(stderr.contains("warning: the cache is damaged"), "{stderr}");
+}
+
+#[test]
+fn check_verifies_the_checksums_of_a_tiered_cache() {
+    let dir = tempfile::tempdir().unwrap();
+    let cache = TieredCache::open(&dir, 1000, 1000).unwrap();
+    cache.put("a", "first").unwrap();
+    cache.put("b", "other").unwrap();
+    let ok = "note: 2 checksums verified\nok: 2 entries, 46 bytes; app version 1, value count 2\n";
+    assert_eq!(disk(&["check"], &dir), (0, ok.into(), String::new()));
+
+    let key = &disk_json("ls", &dir).1["entries"][0]["key"];
+    let value = dir.path().join(format!("{}.1", key.as_str().unwrap()));
+    fs::write(value, "firsT").unwrap();
+    let (status, report) = disk_json("check", &dir);
+    assert_eq!((status, &report["verified"]), (3, &json!(1)));
+    let message = format!("the entry {key} does not match its checksum");
+    let finding = json!({"code": "bad_checksum", "damage": true, "message": message, "key": key});
+    assert_eq!(report["findings"], json!([finding]));
 }
 
 #[test]

@@ -1,5 +1,5 @@
-//! [`DiskLruCache`]. From the bottom up: `config`, `catalog`, `locking`, `commit`, `editor`,
-//! `snapshot`, `handle`, `builder`.
+//! [`DiskLruCache`]. From the bottom up: `config`, `catalog`, `opening`, `locking`, `commit`,
+//! `editor`, `snapshot`, `handle`, and then `builder` and `tier_calls`.
 
 mod builder;
 mod catalog;
@@ -8,7 +8,9 @@ mod config;
 mod editor;
 mod handle;
 mod locking;
+mod opening;
 mod snapshot;
+mod tier_calls;
 
 pub use self::builder::Builder;
 pub use self::editor::{Editor, ValueWriter};

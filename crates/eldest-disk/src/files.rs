@@ -15,6 +15,7 @@ pub(crate) use self::directory::{Directory, Found, Listing};
 #[cfg(not(unix))]
 pub(crate) use self::portable::Portable as Native;
 pub use self::reader::ValueReader;
+pub(crate) use self::reader::read_small;
 pub(crate) use self::seam::{Access, DirLock, File, FileId, FileSystem, not_a_file};
 #[cfg(unix)]
 pub(crate) use self::unix::Unix as Native;

@@ -6,12 +6,18 @@
 //! | Committed | some        | none   | yes     | CLEAN                           |
 //! | Updating  | some        | some   | yes     | DIRTY                           |
 
+mod eviction;
+mod hints;
+
 use std::sync::Arc;
 
 use hashlink::LinkedHashMap;
 use hashlink::linked_hash_map::RawEntryMut;
 use smallvec::SmallVec;
 
+pub(crate) use self::eviction::Excess;
+use self::hints::Hints;
+pub(crate) use self::hints::{Hint, HitFlag};
 use crate::files::names::EditId;
 
 pub(crate) type Key = Arc<str>;
@@ -31,10 +37,13 @@ pub(crate) struct Committed {
     pub(crate) lengths: Lengths,
 }
 
-impl Committed {
-    fn size(&self) -> u128 {
-        self.lengths.iter().map(|&length| u128::from(length)).sum()
-    }
+/// The size of an entry whose values each take whole blocks. Wide, because a damaged journal can
+/// claim any lengths.
+fn charge(lengths: &[u64], block_size: u64) -> u128 {
+    let blocks = lengths
+        .iter()
+        .map(|length| u128::from(length.div_ceil(block_size)));
+    blocks.sum::<u128>() * u128::from(block_size)
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -43,47 +52,61 @@ pub(crate) struct Limits {
     pub(crate) max_entries: usize,
 }
 
-/// Totals over the committed entries.
-#[derive(Clone, Copy, Default)]
-struct Usage {
-    /// Wide, because a damaged journal can claim any lengths.
-    size: u128,
-    entries: usize,
-}
-
-impl Usage {
-    fn add(&mut self, committed: &Committed) {
-        self.size += committed.size();
-        self.entries += 1;
-    }
-
-    fn subtract(&mut self, committed: &Committed) {
-        self.size -= committed.size();
-        self.entries -= 1;
-    }
-
-    fn exceeds(&self, limits: Limits) -> bool {
-        self.size > u128::from(limits.max_size) || self.entries > limits.max_entries
-    }
-}
-
-#[derive(Default)]
 pub(crate) struct Index {
     entries: LinkedHashMap<Key, Entry>,
-    usage: Usage,
+    /// Of the committed entries.
+    size: u128,
+    committed_count: usize,
+    /// 1 unless whole blocks are counted.
+    block_size: u64,
+    /// Only of committed entries.
+    hints: Hints,
+}
+
+impl Default for Index {
+    fn default() -> Self {
+        Self {
+            entries: LinkedHashMap::new(),
+            size: 0,
+            committed_count: 0,
+            block_size: 1,
+            hints: Hints::default(),
+        }
+    }
 }
 
 impl Index {
+    pub(crate) fn count_blocks(&mut self, block_size: u64) {
+        self.block_size = block_size;
+        self.size = self
+            .iter_committed()
+            .map(|(_, it)| self.charge(&it.lengths))
+            .sum();
+    }
+
+    pub(crate) fn charge(&self, lengths: &[u64]) -> u128 {
+        charge(lengths, self.block_size)
+    }
+
+    /// Moves every entry to a new index.
+    pub(crate) fn take(&mut self) -> Self {
+        let empty = Self {
+            block_size: self.block_size,
+            ..Self::default()
+        };
+        std::mem::replace(self, empty)
+    }
+
     pub(crate) fn reserve(&mut self, keys: usize) {
         self.entries.reserve(keys);
     }
 
     pub(crate) fn size(&self) -> u64 {
-        self.usage.size.try_into().unwrap_or(u64::MAX)
+        self.size.try_into().unwrap_or(u64::MAX)
     }
 
     pub(crate) fn committed_count(&self) -> usize {
-        self.usage.entries
+        self.committed_count
     }
 
     /// Includes entries that are being created.
@@ -130,39 +153,37 @@ impl Index {
 
     /// Ends the key's edit, if any, and makes these its values.
     pub(crate) fn commit(&mut self, key: &str, committed: Committed) {
+        self.size += self.charge(&committed.lengths);
+        self.committed_count += 1;
         let (_, entry) = newest(&mut self.entries, key);
-        self.usage.add(&committed);
         entry.edit = None;
         if let Some(previous) = entry.committed.replace(committed) {
-            self.usage.subtract(&previous);
+            self.forget(key, &previous);
         }
+    }
+
+    /// For a committed key. Returns the flag that counts: that of an earlier hint, if there is one.
+    pub(crate) fn add_hint(&mut self, key: &Key, hint: Hint) -> HitFlag {
+        self.hints.add(key, hint)
     }
 
     pub(crate) fn remove(&mut self, key: &str) -> Option<(Key, Entry)> {
         let (key, entry) = self.entries.remove_entry(key)?;
         if let Some(committed) = &entry.committed {
-            self.usage.subtract(committed);
+            self.forget(&key, committed);
         }
         Some((key, entry))
     }
 
-    pub(crate) fn exceeds(&self, limits: Limits) -> bool {
-        self.usage.exceeds(limits)
+    pub(crate) fn pop_eldest(&mut self) -> Option<(Key, Entry)> {
+        let key = self.entries.front()?.0.clone();
+        self.remove(&key)
     }
 
-    /// The eldest keys that must go for the limits to hold. Entries being created take no room,
-    /// so a slow download is not lost to the traffic that passes it.
-    pub(crate) fn victims(&self, limits: Limits) -> Vec<Key> {
-        let mut usage = self.usage;
-        let mut victims = Vec::new();
-        for (key, committed) in self.iter_committed() {
-            if !usage.exceeds(limits) {
-                break;
-            }
-            usage.subtract(committed);
-            victims.push(key.clone());
-        }
-        victims
+    fn forget(&mut self, key: &str, committed: &Committed) {
+        self.size -= self.charge(&committed.lengths);
+        self.committed_count -= 1;
+        self.hints.remove(key);
     }
 }
 

@@ -110,7 +110,7 @@ pub use cache::{Builder, DiskLruCache, Editor, Iter, Snapshot, ValueWriter};
 pub use error::{Error, Result};
 pub use files::ValueReader;
 pub use recovery::{EntryInfo, Finding, Inspection, Report, inspect};
-pub use tiered::{TieredBuilder, TieredCache, TieredStats};
+pub use tiered::{TieredBuilder, TieredCache, TieredStats, verify};
 
 #[cfg(doctest)]
 #[doc = include_str!("../README.md")]

@@ -4,9 +4,11 @@
 mod findings;
 mod inspect;
 mod journal_reader;
+mod ownership;
 mod survey;
 
 pub use self::findings::{Finding, Report};
 pub use self::inspect::{EntryInfo, Inspection, inspect};
 pub(crate) use self::journal_reader::Source;
+pub(crate) use self::ownership::Recognize;
 pub(crate) use self::survey::{Purpose, Survey};

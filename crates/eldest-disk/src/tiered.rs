@@ -15,30 +15,39 @@
 //!    the ticket only detaches, so a fill changes memory itself, and yields to a value that is there.
 //! 4. **The disk never goes back.** One thread at a time writes a key, and it applies the key's
 //!    latest change rather than its own. The change stays in the ledger until that has ended. A wipe
-//!    excludes all writers, so none that began before `evict_all` ends after the wipe.
+//!    excludes all writers, so none that began before `evict_all` ends after the wipe. It only
+//!    empties the journal; the files are deleted afterwards, beside other calls.
 //! 5. **A debt is never forgotten.** A change that fails, or that nobody is left to apply, makes its
 //!    key distrusted: owed a removal. Too many such keys are traded for one owed wipe.
 //!
-//! An async call does step 1 between two awaits and hands the rest to a blocking thread, so dropping
+//! An async call does step 1 between two awaits and hands the rest to a worker thread, so dropping
 //! its future cannot separate the two.
 //!
 //! Locks are taken in this order: a key's `reading`, its `writing`, the disk tier's `wiping`, and
-//! then either the disk cache's lock or the ledger's followed by those of the memory tier.
+//! then either the disk cache's lock or the ledger's followed by those of the memory tier. No user
+//! code runs under any of them: see [`hold`].
 
 #[cfg(feature = "tokio")]
 mod asynchronous;
 mod breaker;
 mod builder;
 mod bulk;
+mod clocks;
 mod disk;
+mod format;
 mod handle;
+mod hold;
 mod item;
 mod ledger;
 mod stats;
 #[cfg(test)]
 mod tests;
 mod tiers;
+mod verify;
+#[cfg(feature = "tokio")]
+mod workers;
 
 pub use self::builder::TieredBuilder;
 pub use self::handle::TieredCache;
 pub use self::stats::TieredStats;
+pub use self::verify::verify;

@@ -12,10 +12,12 @@ use crate::error::{Error, Result};
 use crate::files::Native;
 use crate::index::Limits;
 use crate::journal::Header;
+use crate::recovery::Recognize;
 
 impl DiskLruCache {
-    /// Opens the cache in `directory`, creating it if need be. Give it a directory of its own:
-    /// files named like values, such as `a.0`, are deleted if they belong to no entry.
+    /// Opens the cache in `directory`, creating it if need be. Files named like values, such as
+    /// `a.0`, are deleted if they belong to no entry; but in a directory that is shared with other
+    /// files, only those known to be the cache's.
     ///
     /// Change `app_version` to discard what older versions stored. Every entry has `value_count`
     /// values, and `max_size` limits the sum of all their lengths. Damage is repaired, and
@@ -70,6 +72,9 @@ impl Builder {
                 header,
                 durable: false,
                 reject_mismatch: false,
+                count_blocks: false,
+                adopts_replacement: true,
+                recognize: None,
             },
             limits: Limits {
                 max_size,
@@ -96,6 +101,14 @@ impl Builder {
     /// its entries are deleted and the cache starts empty.
     pub fn reject_mismatch(mut self) -> Self {
         self.config.reject_mismatch = true;
+        self
+    }
+
+    /// A tier adopts no other directory's entries: it may be a copy from before a removal.
+    pub(crate) fn for_tier(mut self, recognize: Recognize, count_blocks: bool) -> Self {
+        self.config.recognize = Some(recognize);
+        self.config.count_blocks = count_blocks;
+        self.config.adopts_replacement = false;
         self
     }
 

@@ -1,19 +1,15 @@
-//! One locked directory with its index and journal: loading it, and the changes that keep the two
-//! in step. Once it is loaded, nothing here touches a value's file.
+//! One locked directory with its index and journal, and the changes that keep the two in step.
 
 use std::collections::HashSet;
-use std::io::ErrorKind;
 use std::sync::Arc;
 
 use hashlink::LinkedHashSet;
 
-use super::config::Config;
-use crate::error::{Error, Result};
-use crate::files::names::{EditId, JOURNAL, JOURNAL_BACKUP};
+use crate::error::Result;
+use crate::files::names::EditId;
 use crate::files::{DirLock, Directory};
-use crate::index::{Committed, Index, Key, Limits};
+use crate::index::{Committed, Entry, Excess, Index, Key, Limits};
 use crate::journal::{Journal, Record};
-use crate::recovery::{Finding, Purpose, Report, Source, Survey};
 
 pub(crate) struct Catalog {
     pub(crate) dir: Arc<Directory>,
@@ -24,114 +20,29 @@ pub(crate) struct Catalog {
     pub(crate) claimed: HashSet<Key>,
     /// Removed keys whose files could not be deleted.
     pub(crate) undeleted: LinkedHashSet<Key>,
-    _lock: DirLock,
+    /// The entries that `clear` has taken out, whose files are still to be deleted.
+    cleared: Vec<Index>,
+    /// Shared with a successor in the same directory, so that nobody gets in between.
+    pub(crate) lock: Arc<DirLock>,
 }
 
 impl Catalog {
-    /// Locks the directory and recovers what it holds. The result is within `limits`.
-    pub(crate) fn load(config: &Config, limits: Limits) -> Result<(Self, Report)> {
-        let created = config.fs.create_dir(&config.path, config.durable);
-        created.map_err(|cause| Error::io("create the directory", &config.path, cause))?;
-        let dir = Arc::new(Directory::open(&*config.fs, &config.path)?);
-        let lock = dir.lock()?;
-
-        let source = Source::find(&dir)?;
-        let header = source.as_ref().and_then(|source| source.header);
-        let from_backup = source
-            .as_ref()
-            .is_some_and(|source| source.name == JOURNAL_BACKUP);
-        let mismatch = header.filter(|&header| header != config.header);
-        let purpose = match mismatch {
-            Some(found) if config.reject_mismatch => {
-                let (app_version, value_count) = (found.app_version, found.value_count);
-                return Err(Error::Mismatch {
-                    path: config.path.clone(),
-                    app_version,
-                    value_count,
-                });
-            }
-            Some(_) => Purpose::Discard,
-            None => Purpose::Open(limits),
-        };
-        let Survey {
-            replay,
-            garbage,
-            mut report,
-            ..
-        } = Survey::new(&dir, source, config.header.value_count, purpose)?;
-        if let Some(found) = mismatch {
-            report.add(Finding::Mismatch {
-                app_version: found.app_version,
-                value_count: found.value_count,
-            });
-        }
-
-        // Deleting comes first because it makes room. A file that stays is never served, and the
-        // next open tries again.
-        for name in &garbage {
-            let _ = dir.remove(name);
-        }
-        if from_backup {
-            dir.rename(JOURNAL_BACKUP, JOURNAL)?;
-        }
-        let journal = match header == Some(config.header) {
-            true => Journal::resume(
-                &dir,
-                config.journal_options(),
-                replay.records,
-                replay.needs_rewrite,
-            )?,
-            false => Journal::create(&dir, config.journal_options())?,
-        };
-        let (claimed, undeleted) = Default::default();
-        let mut catalog = Self {
+    pub(crate) fn new(
+        dir: Arc<Directory>,
+        lock: Arc<DirLock>,
+        index: Index,
+        journal: Journal,
+    ) -> Self {
+        let (claimed, undeleted, cleared) = Default::default();
+        Self {
             dir,
-            index: replay.index,
+            index,
             journal,
             claimed,
             undeleted,
-            _lock: lock,
-        };
-        for key in catalog.index.victims(limits) {
-            catalog.unlist(&key);
-            if catalog
-                .dir
-                .remove_values(&key, config.header.value_count)
-                .is_err()
-            {
-                catalog.undeleted.insert(key);
-            }
+            cleared,
+            lock,
         }
-        // On a full disk the entries are still readable, and the first edit reports the error.
-        let _ = catalog.journal.compact_or_write(&catalog.index);
-        if config.durable {
-            catalog.dir.sync()?;
-        }
-        Ok((catalog, report))
-    }
-
-    /// Deletes the files of a cache that is not open, the journal last.
-    pub(crate) fn destroy(config: &Config) -> Result<()> {
-        let dir = match Directory::open(&*config.fs, &config.path) {
-            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(()),
-            opened => Arc::new(opened?),
-        };
-        let _lock = dir.lock()?;
-        let survey = Survey::new(
-            &dir,
-            Source::find(&dir)?,
-            config.header.value_count,
-            Purpose::Discard,
-        )?;
-        let names = survey
-            .garbage
-            .iter()
-            .map(String::as_str)
-            .chain([JOURNAL_BACKUP, JOURNAL]);
-        names
-            .map(|name| dir.remove(name))
-            .fold(Ok(()), Result::and)?;
-        if config.durable { dir.sync() } else { Ok(()) }
     }
 
     /// Opens an edit of a key that has none, with its DIRTY in the file.
@@ -167,18 +78,66 @@ impl Catalog {
         entry.committed.map(|_| key)
     }
 
+    /// Returns the keys to delete.
+    pub(crate) fn unlist_all(&mut self) -> Vec<Key> {
+        let keys: Vec<_> = self.index.iter().map(|(key, _)| key.clone()).collect();
+        keys.iter().filter_map(|key| self.unlist(key)).collect()
+    }
+
+    /// Like `unlist_all`, but visits no entry. The keys to delete come from `take_cleared`.
+    pub(crate) fn clear(&mut self) {
+        if self.index.key_count() > 0 {
+            self.cleared.push(self.index.take());
+            self.journal.fall_behind();
+        }
+    }
+
+    /// Unlists entries that take at least `room`. Returns the keys to delete.
+    pub(crate) fn unlist_for_room(&mut self, mut room: Excess, now: u64) -> Vec<Key> {
+        let mut doomed = Vec::new();
+        while room.remains()
+            && let Some((key, entry)) = self.pop_cleared()
+        {
+            entry
+                .committed
+                .inspect(|committed| room.subtract(committed));
+            doomed.push(key);
+        }
+        let plan = self.index.plan_eviction(room, now, None);
+        self.renew(&plan.spared);
+        doomed.extend(plan.victims.iter().filter_map(|key| self.unlist(key)));
+        doomed
+    }
+
+    /// Makes the keys newest, as hits would.
+    pub(crate) fn renew<'a>(&mut self, keys: impl IntoIterator<Item = &'a Key>) {
+        for key in keys {
+            self.index.touch(key);
+            self.journal.record(&Record::Read(key));
+        }
+    }
+
     /// Claims a removed key whose files are still to be deleted. They are not if it has been
     /// committed since, or if another thread has its claim: that one replaces or deletes them.
     pub(crate) fn claim_for_deletion(&mut self, key: &Key) -> bool {
         self.index.committed(key).is_none() && self.claimed.insert(key.clone())
     }
 
-    /// Evicts entries until `limits` hold, and writes the journal. Returns the keys to delete.
-    /// If the journal cannot be written, nothing is evicted.
-    pub(crate) fn trim_and_write(&mut self, limits: Limits) -> Result<Vec<Key>> {
+    /// Evicts entries until `limits` hold, `newest` last, and writes the journal. Returns the keys
+    /// to delete. If the journal cannot be written, nothing is evicted.
+    pub(crate) fn trim_and_write(
+        &mut self,
+        limits: Limits,
+        newest: &Key,
+        now: u64,
+    ) -> Result<Vec<Key>> {
         // Once this has passed, the records below are appended, not rebuilt from the index.
         self.journal.repair(&self.index)?;
-        let victims = self.index.victims(limits);
+        let plan = (self.index).plan_eviction(self.index.excess(limits), now, Some(newest));
+        if !plan.spared.is_empty() {
+            self.renew(plan.spared.iter().chain([newest]));
+        }
+        let victims = plan.victims;
         for key in &victims {
             self.journal.record(&Record::Remove(key));
         }
@@ -194,5 +153,45 @@ impl Catalog {
         std::iter::from_fn(|| self.undeleted.pop_front())
             .take(count)
             .collect()
+    }
+
+    pub(crate) fn has_cleared(&self) -> bool {
+        !self.cleared.is_empty()
+    }
+
+    /// Up to `count` of the keys that `clear` left to be deleted.
+    pub(crate) fn take_cleared(&mut self, count: usize) -> Vec<Key> {
+        let cleared = std::iter::from_fn(|| self.pop_cleared());
+        cleared.take(count).map(|(key, _)| key).collect()
+    }
+
+    fn pop_cleared(&mut self) -> Option<(Key, Entry)> {
+        let entry = self.cleared.last_mut()?.pop_eldest();
+        self.cleared.pop_if(|index| index.key_count() == 0);
+        entry
+    }
+
+    /// Every removed key whose files may still be there.
+    pub(crate) fn take_remains(&mut self) -> Vec<Key> {
+        [
+            self.take_undeleted(usize::MAX),
+            self.take_cleared(usize::MAX),
+        ]
+        .concat()
+    }
+
+    /// Deletes removed keys' files without letting go of the cache's lock. Only for when there are
+    /// no claims: on opening, closing, and leaving a directory.
+    pub(crate) fn delete_now(&mut self, doomed: Vec<Key>, value_count: usize) -> Result<()> {
+        let mut outcome = Ok(());
+        for key in doomed {
+            if self.index.committed(&key).is_none()
+                && let Err(error) = self.dir.remove_values(&key, value_count)
+            {
+                self.undeleted.insert(key);
+                outcome = outcome.and(Err(error));
+            }
+        }
+        outcome
     }
 }

@@ -10,11 +10,14 @@ use super::locking::{Guard, Shared};
 use crate::error::{Error, Result};
 use crate::files::Directory;
 use crate::files::names::{EditId, temp_name, value_name};
-use crate::index::{Committed, Key, Lengths};
+use crate::index::{Committed, Hint, Key, Lengths};
 
 /// With this many removed entries still on disk, edits are refused until a deletion works, so that
 /// a directory that cannot be emptied does not fill the disk unnoticed.
 const MAX_UNDELETED: usize = 64;
+
+/// More than a commit adds, so that the files of a `clear` go even if nobody sweeps them.
+const CLEARED_PER_COMMIT: usize = 2;
 
 /// An open edit.
 pub(crate) struct Edit {
@@ -22,6 +25,9 @@ pub(crate) struct Edit {
     pub(crate) id: EditId,
     /// Where its temporary files are.
     pub(crate) dir: Arc<Directory>,
+    pub(crate) hint: Option<Hint>,
+    /// The time by which hints' deadlines are judged, if the commit must evict.
+    pub(crate) now: u64,
 }
 
 impl Shared {
@@ -50,6 +56,8 @@ impl Shared {
             key,
             id,
             dir: catalog.dir.clone(),
+            hint: None,
+            now: 0,
         }))
     }
 
@@ -65,19 +73,20 @@ impl Shared {
     /// Publishes an edit. `written` has the length of each value that has a temporary file, or
     /// the error that poisoned the editor. On an error the key is left with no entry.
     pub(crate) fn commit(&self, edit: &Edit, written: Result<Vec<Option<u64>>>) -> Result<bool> {
-        let mut state = match self.lock_for_writing() {
+        let (mut state, attached) = match self.lock_for_removing() {
             Err(Error::Closed) => return Ok(false),
             locked => locked?,
         };
         self.wait_until_unclaimed(&mut state, &edit.key);
         if !state.is_editing(&edit.key, edit.id) {
-            return Ok(false);
+            return attached.map(|()| false);
         }
         state.catalog().claimed.insert(edit.key.clone());
 
         let mut doomed = Vec::new();
-        let outcome =
-            written.and_then(|written| self.publish(&mut state, edit, &written, &mut doomed));
+        let outcome = attached
+            .and(written)
+            .and_then(|written| self.publish(&mut state, edit, &written, &mut doomed));
 
         let catalog = state.catalog();
         let is_ours = catalog.index.is_editing(&edit.key, edit.id)
@@ -98,6 +107,7 @@ impl Shared {
         // later commit, and the next edit reports a failed compaction.
         let catalog = state.catalog();
         doomed.extend(catalog.take_undeleted(1));
+        doomed.extend(catalog.take_cleared(CLEARED_PER_COMMIT));
         let _ = catalog.journal.maintain(&catalog.index);
         let _ = self.delete_files(&mut state, &doomed);
         outcome
@@ -145,7 +155,10 @@ impl Shared {
                 lengths,
             },
         );
-        *doomed = catalog.trim_and_write(limits)?;
+        if let Some(hint) = &edit.hint {
+            catalog.index.add_hint(&edit.key, hint.clone());
+        }
+        *doomed = catalog.trim_and_write(limits, &edit.key, edit.now)?;
         if let Some(journal) = catalog.journal.to_sync() {
             MutexGuard::unlocked(state, || journal.sync())?;
         }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use crate::files::FileSystem;
 use crate::journal::{self, Header};
+use crate::recovery::Recognize;
 
 /// The options that never change once a cache is open.
 #[derive(Clone)]
@@ -14,6 +15,10 @@ pub(crate) struct Config {
     pub(crate) header: Header,
     pub(crate) durable: bool,
     pub(crate) reject_mismatch: bool,
+    pub(crate) count_blocks: bool,
+    /// Whether to keep the entries of a directory that takes the place of the open one.
+    pub(crate) adopts_replacement: bool,
+    pub(crate) recognize: Option<Recognize>,
 }
 
 impl Config {

@@ -10,6 +10,7 @@ use super::locking::{Lookup, Shared};
 use crate::error::{Error, Result};
 use crate::files::names::{EditId, temp_name};
 use crate::files::{Access, File, Found, ValueReader, not_a_file};
+use crate::index::Hint;
 
 /// An open edit of one entry. Nothing it writes is visible until [`commit`](Self::commit), and
 /// dropping it aborts the edit.
@@ -148,6 +149,11 @@ impl Editor {
             self.drafts.clear();
         }
         Ok(is_published)
+    }
+
+    pub(crate) fn commit_with(mut self, hint: Hint, now: u64) -> Result<bool> {
+        (self.edit.hint, self.edit.now) = (Some(hint), now);
+        self.commit()
     }
 
     /// Discards the edit and keeps the entry's previous values. Unlike dropping, reports errors.

@@ -4,13 +4,13 @@ use std::fmt;
 use std::path::Path;
 use std::sync::Arc;
 
-use super::catalog::Catalog;
 use super::editor::Editor;
-use super::locking::{Guard, Lookup, Shared};
+use super::locking::{Lookup, Shared};
+use super::opening::destroy;
 use super::snapshot::{Iter, Snapshot};
 use crate::error::{Error, Result};
 use crate::files::names::is_valid_key;
-use crate::index::{Index, Key};
+use crate::index::Index;
 use crate::recovery::Report;
 
 /// A cache of files in one directory, which evicts the least recently used to stay within a size.
@@ -55,7 +55,7 @@ impl DiskLruCache {
     /// If the key is invalid, or the removal may not have reached the disk. This cache serves the
     /// entry no more, but a later one might.
     pub fn remove(&self, key: &str) -> Result<bool> {
-        let mut state = self.shared.lock_for_writing()?;
+        let (mut state, attached) = self.shared.lock_for_removing()?;
         state.check_key(key)?;
         let catalog = state.catalog();
         let is_removable = catalog
@@ -64,7 +64,7 @@ impl DiskLruCache {
             .is_some_and(|entry| entry.edit.is_none());
         let doomed = is_removable.then(|| catalog.unlist(key)).flatten();
         // Even for an absent key: an earlier removal of it may not have reached the disk.
-        self.shared.settle(state, doomed.into_iter().collect())?;
+        attached.and(self.shared.settle(state, doomed.into_iter().collect()))?;
         Ok(is_removable)
     }
 
@@ -74,14 +74,9 @@ impl DiskLruCache {
     ///
     /// As for [`remove`](Self::remove).
     pub fn evict_all(&self) -> Result<()> {
-        let mut state = self.shared.lock_for_writing()?;
-        let keys = state
-            .catalog()
-            .index
-            .iter()
-            .map(|(key, _)| key.clone())
-            .collect();
-        self.evict(state, keys)
+        let (mut state, attached) = self.shared.lock_for_removing()?;
+        let doomed = state.catalog().unlist_all();
+        attached.and(self.shared.settle(state, doomed))
     }
 
     /// Changes the size limit, and evicts entries until it holds.
@@ -97,11 +92,7 @@ impl DiskLruCache {
         state.limits.max_size = max_size;
         let limits = state.limits;
         let victims = state.catalog().index.victims(limits);
-        self.evict(state, victims)
-    }
-
-    fn evict(&self, mut state: Guard<'_>, keys: Vec<Key>) -> Result<()> {
-        let doomed = keys
+        let doomed = victims
             .iter()
             .filter_map(|key| state.catalog().unlist(key))
             .collect();
@@ -175,7 +166,7 @@ impl DiskLruCache {
         let mut state = self.shared.lock_for_writing()?;
         let catalog = state.catalog();
         let maintained = catalog.journal.maintain(&catalog.index);
-        let doomed = catalog.take_undeleted(usize::MAX);
+        let doomed = catalog.take_remains();
         self.shared.settle(state, doomed).and(maintained)
     }
 
@@ -197,7 +188,7 @@ impl DiskLruCache {
     pub fn delete(&self) -> Result<()> {
         // A journal that is about to be deleted need not have been written.
         let _ = self.close();
-        Catalog::destroy(&self.shared.config)
+        destroy(&self.shared.config)
     }
 }
 

@@ -30,7 +30,7 @@ pub(crate) struct Shared {
 }
 
 pub(crate) struct State {
-    /// `None` once closed, or while a lost directory cannot be set up again.
+    /// `None` once closed.
     pub(crate) catalog: Option<Catalog>,
     pub(crate) limits: Limits,
     pub(crate) is_closed: bool,
@@ -96,6 +96,13 @@ pub(crate) struct Opened {
     pub(crate) values: Vec<ValueReader>,
 }
 
+pub(crate) enum Sought {
+    Open(Opened),
+    Absent,
+    /// A file was missing or had the wrong length, so the entry has been dropped.
+    Broken,
+}
+
 /// Whether a read makes its entry newest.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Lookup {
@@ -105,7 +112,7 @@ pub(crate) enum Lookup {
 
 impl Shared {
     pub(crate) fn open(config: Config, limits: Limits) -> Result<Self> {
-        let (catalog, recovery) = Catalog::load(&config, limits)?;
+        let (catalog, recovery) = Catalog::open(&config, limits)?;
         let state = Mutex::new(State {
             catalog: Some(catalog),
             limits,
@@ -123,23 +130,25 @@ impl Shared {
         self.state.lock()
     }
 
-    /// Locks an open cache whose journal is in place, starting afresh if it was deleted.
+    /// Locks an open cache whose journal is in place, starting afresh if it was deleted or moved.
     pub(crate) fn lock_for_writing(&self) -> Result<Guard<'_>> {
+        let (state, attached) = self.lock_for_removing()?;
+        attached.map(|()| state)
+    }
+
+    /// Like `lock_for_writing`, but if there is no starting afresh it returns the old catalog
+    /// beside the error. That is still being read, so it must hear of the removal.
+    pub(crate) fn lock_for_removing(&self) -> Result<(Guard<'_>, Result<()>)> {
         let mut state = self.lock();
         loop {
             state.check_open()?;
-            if state
-                .catalog
-                .as_ref()
-                .is_some_and(|catalog| !catalog.journal.is_lost())
-            {
-                return Ok(state);
+            if !state.catalog().journal.is_lost() {
+                return Ok((state, Ok(())));
             }
             if !state.has_claims() {
-                // The old catalog must let go of the directory's lock first.
-                state.catalog = None;
-                state.catalog = Some(Catalog::load(&self.config, state.limits)?.0);
-                return Ok(state);
+                let limits = state.limits;
+                let attached = state.catalog().reopen(&self.config, limits);
+                return Ok((state, attached));
             }
             self.claim_ended.wait(&mut state);
         }
@@ -156,6 +165,13 @@ impl Shared {
     }
 
     pub(crate) fn read(&self, key: &str, lookup: Lookup) -> Result<Option<Opened>> {
+        Ok(match self.seek(key, lookup)? {
+            Sought::Open(opened) => Some(opened),
+            Sought::Absent | Sought::Broken => None,
+        })
+    }
+
+    pub(crate) fn seek(&self, key: &str, lookup: Lookup) -> Result<Sought> {
         let mut state = self.lock();
         loop {
             state.check_open()?;
@@ -164,7 +180,7 @@ impl Shared {
                 .as_ref()
                 .and_then(|catalog| Some((catalog, catalog.index.committed(key)?)));
             let Some((catalog, (key, committed))) = found else {
-                return Ok(None);
+                return Ok(Sought::Absent);
             };
             if catalog.claimed.contains(key) {
                 self.claim_ended.wait(&mut state);
@@ -190,13 +206,13 @@ impl Shared {
                 let doomed = catalog.unlist(&key).into_iter().collect();
                 // The entry is a miss whether or not its remains can be cleared away.
                 let _ = self.settle(state, doomed);
-                return Ok(None);
+                return Ok(Sought::Broken);
             };
             if lookup == Lookup::Hit {
                 catalog.index.touch(&key);
                 catalog.journal.record_hit(&key, &catalog.index);
             }
-            return Ok(Some(Opened {
+            return Ok(Sought::Open(Opened {
                 key,
                 version: committed.version,
                 values,
@@ -267,14 +283,8 @@ impl Shared {
             catalog.abort_edit(&key);
             self.remove_temp_files(&catalog.dir, &key, edit);
         }
-        let mut undeleted = catalog.take_undeleted(usize::MAX);
-        undeleted.retain(|key| catalog.claim_for_deletion(key));
-        let delete = |key: &Key| {
-            catalog
-                .dir
-                .remove_values(key, self.config.header.value_count)
-        };
-        let deleted = undeleted.iter().map(delete).fold(Ok(()), Result::and);
+        let doomed = catalog.take_remains();
+        let deleted = catalog.delete_now(doomed, self.config.header.value_count);
         catalog.journal.compact_or_write(&catalog.index)?;
         catalog
             .journal

@@ -4,8 +4,11 @@ use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 
 use super::names::value_name;
-use super::seam::{Access, Dir, DirLock, File, FileId, FileSystem, Stat};
+use super::seam::{Access, Dir, DirLock, File, FileId, FileSystem, Space, Stat};
 use crate::error::{Error, Result};
+
+/// Where the file system does not tell: the default of ext4, APFS and NTFS.
+const USUAL_BLOCK_SIZE: u64 = 4096;
 
 pub(crate) struct Directory {
     path: PathBuf,
@@ -33,6 +36,22 @@ impl Directory {
 
     pub(crate) fn path(&self) -> &Path {
         &self.path
+    }
+
+    pub(crate) fn is_same_as(&self, other: &Self) -> bool {
+        self.handle.id() == other.handle.id()
+    }
+
+    pub(crate) fn space(&self) -> Space {
+        let found = self.handle.space();
+        // ZFS and some virtual file systems report the size of a transfer, which files do not take.
+        let block_size = found
+            .map(|it| it.block_size)
+            .filter(|size| (512..=65_536).contains(size));
+        Space {
+            block_size: block_size.unwrap_or(USUAL_BLOCK_SIZE),
+            available: found.and_then(|it| it.available),
+        }
     }
 
     pub(crate) fn error(&self, operation: &'static str, name: &str, cause: io::Error) -> Error {
@@ -67,6 +86,16 @@ impl Directory {
 
     pub(crate) fn create(&self, name: &str) -> io::Result<Box<dyn File>> {
         self.handle.open(name, Access::Create)
+    }
+
+    /// Creates an empty file, unless the name is taken.
+    pub(crate) fn touch(&self, name: &str) -> Result<()> {
+        match self.create(name) {
+            Err(cause) if cause.kind() != ErrorKind::AlreadyExists => {
+                Err(self.error("create", name, cause))
+            }
+            _ => Ok(()),
+        }
     }
 
     pub(crate) fn rename(&self, from: &str, to: &str) -> Result<()> {
@@ -120,6 +149,11 @@ impl Directory {
         self.handle
             .sync()
             .map_err(|cause| Error::io("sync", &self.path, cause))
+    }
+
+    /// Whether there is a journal at the directory's path, and it is not `id`.
+    pub(crate) fn has_other_journal(&self, id: FileId) -> bool {
+        self.handle.journal_id().is_ok_and(|found| found != id)
     }
 
     /// Whether the journal `id` was deleted, replaced or moved away, alone or with the directory.

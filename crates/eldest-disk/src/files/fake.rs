@@ -1,20 +1,22 @@
-//! A one-directory file system in memory, which can fail, stall, and forget what was not synced.
+//! A one-directory file system in memory, which can fail, stall, fill up, be moved away, and
+//! forget what was not synced.
 
 use std::collections::BTreeMap;
 use std::io::{self, ErrorKind};
 use std::path::Path;
-use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver, Sender};
+use std::sync::{Arc, Weak};
 
 use parking_lot::{Mutex, MutexGuard};
 
 use super::names::JOURNAL;
-use super::seam::{Access, Dir, DirLock, File, FileId, FileSystem, Stat};
+use super::seam::{Access, Dir, DirLock, File, FileId, FileSystem, Space, Stat};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Op {
     Mkdir,
     Open,
+    OpenToAppend,
     Create,
     Lock,
     List,
@@ -30,6 +32,8 @@ pub(crate) enum Op {
 pub(crate) enum Fault {
     /// An I/O error, with no effect.
     Io,
+    /// A refusal, with no effect.
+    Denied,
     /// Stops only what needs room. A write stores half of its bytes, and the next one fails.
     DiskFull,
     /// A write stores half of its bytes and says so. Not an error.
@@ -37,6 +41,8 @@ pub(crate) enum Fault {
     /// A write stores half of its bytes but reports an I/O error.
     TornWrite,
 }
+
+pub(crate) const BLOCK: u64 = 4096;
 
 /// Chooses the fault, if any, for an operation on a name.
 type Plan = Box<dyn FnMut(Op, &str) -> Option<Fault> + Send>;
@@ -55,10 +61,23 @@ struct Disk {
     log: Vec<Op>,
     plan: Option<Plan>,
     gate: Option<Gate>,
+    /// In blocks.
+    capacity: Option<u64>,
+    /// What has this directory's path while it is away.
+    stand_in: Option<StandIn>,
+    /// The directory that this one stands in for.
+    original: Weak<Mutex<Disk>>,
+}
+
+enum StandIn {
+    File,
+    Directory(FakeFs),
 }
 
 #[derive(Default)]
 struct Inode {
+    /// The latest, which faults are chosen by.
+    name: String,
     bytes: Vec<u8>,
     /// Files are only appended to.
     synced_len: usize,
@@ -108,6 +127,62 @@ impl FakeFs {
         let mut disk = self.0.lock();
         disk.plan = None;
         disk.files.iter_mut().for_each(|file| file.is_full = false);
+    }
+
+    /// Refuses writes that would take more than this many blocks in all.
+    pub(crate) fn set_capacity(&self, blocks: Option<u64>) {
+        self.0.lock().capacity = blocks;
+    }
+
+    pub(crate) fn blocks(&self) -> u64 {
+        self.0.lock().blocks()
+    }
+
+    /// Renames the directory, and leaves an empty one at its path.
+    pub(crate) fn move_away(&self) {
+        let original = Arc::downgrade(&self.0);
+        let empty = Self(Arc::new(Mutex::new(Disk {
+            original,
+            ..Disk::default()
+        })));
+        self.0.lock().stand_in = Some(StandIn::Directory(empty));
+    }
+
+    /// Renames the directory, and leaves a file at its path.
+    pub(crate) fn block_path(&self) {
+        self.0.lock().stand_in = Some(StandIn::File);
+    }
+
+    pub(crate) fn move_back(&self) {
+        self.0.lock().stand_in = None;
+    }
+
+    fn at_path(&self) -> io::Result<Self> {
+        let original = self.0.lock().original.upgrade();
+        let original = original.map_or_else(|| self.clone(), Self);
+        match &original.0.lock().stand_in {
+            None => Ok(original.clone()),
+            Some(StandIn::File) => Err(ErrorKind::NotADirectory.into()),
+            Some(StandIn::Directory(other)) => Ok(other.clone()),
+        }
+    }
+
+    fn file_id(&self, inode: usize) -> FileId {
+        FileId(Arc::as_ptr(&self.0).addr() as u64, inode as u64)
+    }
+
+    /// Changes a file behind the cache's back.
+    pub(crate) fn damage(&self, name: &str, change: impl FnOnce(&mut Vec<u8>)) {
+        let mut disk = self.0.lock();
+        let inode = disk.inode(name).unwrap();
+        let file = &mut disk.files[inode];
+        change(&mut file.bytes);
+        file.synced_len = file.synced_len.min(file.bytes.len());
+    }
+
+    /// Deletes a file behind the cache's back.
+    pub(crate) fn lose(&self, name: &str) {
+        self.0.lock().change(Some(name), None);
     }
 
     /// Holds up the next `op` on a name that starts with `prefix`.
@@ -173,8 +248,9 @@ impl FakeFs {
     pub(crate) fn with_contents(contents: impl IntoIterator<Item = (String, Vec<u8>)>) -> Self {
         let mut disk = Disk::default();
         for (name, bytes) in contents {
-            disk.names.insert(name, disk.files.len());
+            disk.names.insert(name.clone(), disk.files.len());
             disk.files.push(Inode {
+                name,
                 synced_len: bytes.len(),
                 bytes,
                 is_full: false,
@@ -199,6 +275,7 @@ impl FakeFs {
         disk.log.push(op);
         match (disk.plan.as_mut().and_then(|plan| plan(op, name)), op) {
             (Some(Fault::Io), _) => Err(io::Error::other("injected I/O error")),
+            (Some(Fault::Denied), _) => Err(ErrorKind::PermissionDenied.into()),
             (Some(Fault::DiskFull), Op::Create | Op::Sync | Op::Rename) => {
                 Err(ErrorKind::StorageFull.into())
             }
@@ -212,6 +289,20 @@ impl FakeFs {
 }
 
 impl Disk {
+    fn blocks(&self) -> u64 {
+        let blocks = |&inode: &usize| (self.files[inode].bytes.len() as u64).div_ceil(BLOCK);
+        self.names.values().map(blocks).sum()
+    }
+
+    fn has_room(&self, inode: usize, added: usize) -> bool {
+        let len = self.files[inode].bytes.len() as u64;
+        let added = (len + added as u64).div_ceil(BLOCK) - len.div_ceil(BLOCK);
+        added == 0
+            || self
+                .capacity
+                .is_none_or(|capacity| self.blocks() + added <= capacity)
+    }
+
     fn inode(&self, name: &str) -> io::Result<usize> {
         self.names
             .get(name)
@@ -220,6 +311,9 @@ impl Disk {
     }
 
     fn change(&mut self, unlink: Option<&str>, link: Option<(&str, usize)>) {
+        if let Some((name, inode)) = link {
+            self.files[inode].name = name.into();
+        }
         let change = Change {
             unlink: unlink.map(Into::into),
             link: link.map(|(name, inode)| (name.into(), inode)),
@@ -231,12 +325,13 @@ impl Disk {
 
 impl FileSystem for FakeFs {
     fn open_dir(&self, _: &Path) -> io::Result<Box<dyn Dir>> {
-        self.disk(Op::Open, ".")
-            .map(|_| Box::new(self.clone()) as _)
+        drop(self.disk(Op::Open, ".")?);
+        Ok(Box::new(self.at_path()?))
     }
 
     fn create_dir(&self, _: &Path, _: bool) -> io::Result<()> {
-        self.disk(Op::Mkdir, ".").map(drop)
+        drop(self.disk(Op::Mkdir, ".")?);
+        self.at_path().map(drop)
     }
 }
 
@@ -264,6 +359,8 @@ impl Dir for FakeFs {
             disk.files.push(Inode::default());
             disk.change(None, Some((name, inode)));
             inode
+        } else if access == Access::Append {
+            self.disk(Op::OpenToAppend, name)?.inode(name)?
         } else {
             self.disk(Op::Open, name)?.inode(name)?
         };
@@ -302,11 +399,25 @@ impl Dir for FakeFs {
         Ok(())
     }
 
+    fn id(&self) -> FileId {
+        self.file_id(usize::MAX)
+    }
+
+    fn space(&self) -> Option<Space> {
+        let disk = self.0.lock();
+        let free = disk
+            .capacity
+            .map(|capacity| capacity.saturating_sub(disk.blocks()));
+        Some(Space {
+            block_size: BLOCK,
+            available: free.map(|blocks| blocks * BLOCK),
+        })
+    }
+
     fn journal_id(&self) -> io::Result<FileId> {
-        Ok(FileId(
-            0,
-            self.disk(Op::Stat, JOURNAL)?.inode(JOURNAL)? as u64,
-        ))
+        let dir = self.at_path()?;
+        let inode = dir.disk(Op::Stat, JOURNAL)?.inode(JOURNAL)?;
+        Ok(dir.file_id(inode))
     }
 }
 
@@ -316,11 +427,8 @@ struct FakeFile {
 }
 
 impl FakeFile {
-    /// Its name now, which a rename may have changed.
     fn name(&self) -> String {
-        let disk = self.fs.0.lock();
-        let found = disk.names.iter().find(|&(_, &inode)| inode == self.inode);
-        found.map(|(name, _)| name.clone()).unwrap_or_default()
+        self.fs.0.lock().files[self.inode].name.clone()
     }
 }
 
@@ -332,7 +440,7 @@ impl File for FakeFile {
         Ok(Stat {
             len,
             is_file: true,
-            id: FileId(0, self.inode as u64),
+            id: self.fs.file_id(self.inode),
         })
     }
 
@@ -347,8 +455,9 @@ impl File for FakeFile {
 
     fn write(&self, bytes: &[u8]) -> io::Result<usize> {
         let (mut disk, fault) = self.fs.begin(Op::Write, &self.name())?;
+        let has_room = disk.has_room(self.inode, bytes.len());
         let file = &mut disk.files[self.inode];
-        if std::mem::take(&mut file.is_full) {
+        if std::mem::take(&mut file.is_full) || !has_room {
             return Err(ErrorKind::StorageFull.into());
         }
         let stored = if fault.is_some() {

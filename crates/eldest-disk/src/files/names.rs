@@ -10,6 +10,10 @@ use crate::bounds::MAX_KEY_LEN;
 pub(crate) const JOURNAL: &str = "journal";
 pub(crate) const JOURNAL_TEMP: &str = "journal.tmp";
 pub(crate) const JOURNAL_BACKUP: &str = "journal.bkp";
+/// Windows cannot lock a directory. Java ignores the extra file.
+pub(crate) const LOCK: &str = "journal.lock";
+/// An empty file, which says that the directory holds files of others that are named like values.
+pub(crate) const SHARED_MARK: &str = "journal.shared";
 
 /// 255 UTF-16 units, the longest file name on common file systems, at three bytes each.
 const MAX_FOREIGN_KEY_LEN: usize = 765;
@@ -37,6 +41,11 @@ pub(crate) fn is_valid_key(key: &str) -> bool {
         && key
             .bytes()
             .all(|b| matches!(b, b'a'..=b'z' | b'0'..=b'9' | b'_' | b'-'))
+}
+
+/// Whether a key looks like a hash of 128 bits or more, as those of the known applications do.
+pub(crate) fn is_digest(key: &str) -> bool {
+    key.len() >= 32 && key.bytes().all(|b| b.is_ascii_hexdigit())
 }
 
 /// Whether a key from a journal names only files inside the directory. AOSP and Glide allow far
@@ -72,28 +81,32 @@ pub(crate) fn temp_name(key: &str, index: usize, edit: EditId) -> String {
 pub(crate) struct ValueFile<'a> {
     pub(crate) key: &'a str,
     pub(crate) index: usize,
-    pub(crate) is_temp: bool,
+    pub(crate) stage: Stage,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Stage {
+    Committed,
+    OurDraft,
+    JavasDraft,
 }
 
 impl<'a> ValueFile<'a> {
     pub(crate) fn parse(name: &'a str) -> Option<Self> {
         let temp_stem = name.strip_suffix(".tmp");
-        let is_temp = temp_stem.is_some();
+        let mut stage = temp_stem.map_or(Stage::Committed, |_| Stage::JavasDraft);
         let (mut key, mut last) = temp_stem.unwrap_or(name).rsplit_once('.')?;
-        if is_temp
+        if temp_stem.is_some()
             && last.len() == EditId::HEX_DIGITS
             && last.bytes().all(|b| b.is_ascii_hexdigit())
         {
             (key, last) = key.rsplit_once('.')?;
+            stage = Stage::OurDraft;
         }
         // One spelling for each index, so that counting files is enough to know that none is missing.
         let canonical = last == "0" || !last.starts_with(['0', '+']);
         let index = last.parse().ok().filter(|_| canonical)?;
-        Some(Self {
-            key,
-            index,
-            is_temp,
-        })
+        Some(Self { key, index, stage })
     }
 }
 
@@ -103,22 +116,16 @@ mod tests {
 
     #[test]
     fn names_parse_back() {
-        let file = |key, index, is_temp| {
-            Some(ValueFile {
-                key,
-                index,
-                is_temp,
-            })
-        };
+        let file = |key, index, stage| Some(ValueFile { key, index, stage });
         assert_eq!(
             ValueFile::parse(&value_name("a.b", 10)),
-            file("a.b", 10, false)
+            file("a.b", 10, Stage::Committed)
         );
         assert_eq!(
             ValueFile::parse(&temp_name("a", 1, EditId(7))),
-            file("a", 1, true)
+            file("a", 1, Stage::OurDraft)
         );
-        assert_eq!(ValueFile::parse("a.0.tmp"), file("a", 0, true));
+        assert_eq!(ValueFile::parse("a.0.tmp"), file("a", 0, Stage::JavasDraft));
     }
 
     #[test]

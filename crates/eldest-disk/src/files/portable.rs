@@ -3,12 +3,10 @@
 use std::fs::{self, OpenOptions};
 use std::io::{self, Read, Seek, SeekFrom};
 use std::path::{Path, PathBuf};
+use std::time::UNIX_EPOCH;
 
-use super::names::JOURNAL;
+use super::names::{JOURNAL, LOCK};
 use super::seam::{Access, Dir, DirLock, File, FileId, FileSystem, Stat, not_a_file};
-
-/// Windows cannot lock a directory. Java ignores the extra file.
-const LOCK: &str = "journal.lock";
 
 pub(crate) struct Portable;
 
@@ -16,11 +14,22 @@ impl FileSystem for Portable {
     fn open_dir(&self, path: &Path) -> io::Result<Box<dyn Dir>> {
         // On Windows this gives a verbatim path, in which keys such as `con` and `nul` are not
         // devices, and long keys do not run into MAX_PATH.
-        Ok(Box::new(PortableDir(path.canonicalize()?)))
+        let path = path.canonicalize()?;
+        // `std` gives no file number on Windows, so the time of creation stands in.
+        let created = fs::metadata(&path)?.created().ok();
+        let age = created.and_then(|time| time.duration_since(UNIX_EPOCH).ok());
+        let id = age.map(|age| FileId(age.as_secs(), age.subsec_nanos().into()));
+        Ok(Box::new(PortableDir {
+            path,
+            id: id.unwrap_or_default(),
+        }))
     }
 }
 
-struct PortableDir(PathBuf);
+struct PortableDir {
+    path: PathBuf,
+    id: FileId,
+}
 
 struct FileLock(fs::File);
 
@@ -33,7 +42,7 @@ impl Drop for FileLock {
 
 impl PortableDir {
     fn regular_file(&self, name: &str) -> io::Result<PathBuf> {
-        let path = self.0.join(name);
+        let path = self.path.join(name);
         match fs::symlink_metadata(&path) {
             Ok(metadata) if !metadata.is_file() => Err(not_a_file()),
             _ => Ok(path),
@@ -43,11 +52,19 @@ impl PortableDir {
 
 impl Dir for PortableDir {
     fn try_lock(&self) -> io::Result<Option<DirLock>> {
-        let file = OpenOptions::new()
+        let path = self.regular_file(LOCK)?;
+        let file = match OpenOptions::new()
             .write(true)
             .create(true)
             .truncate(false)
-            .open(self.regular_file(LOCK)?)?;
+            .open(&path)
+        {
+            // Another user's lock file locks as well as our own.
+            Err(cause) if cause.kind() == io::ErrorKind::PermissionDenied => {
+                fs::File::open(path).map_err(|_| cause)?
+            }
+            opened => opened?,
+        };
         match file.try_lock() {
             Ok(()) => Ok(Some(Box::new(FileLock(file)))),
             Err(fs::TryLockError::WouldBlock) => Ok(None),
@@ -62,21 +79,21 @@ impl Dir for PortableDir {
             Access::Append => OpenOptions::new()
                 .append(true)
                 .open(self.regular_file(name)?),
-            Access::Create => fs::File::create_new(self.0.join(name)),
+            Access::Create => fs::File::create_new(self.path.join(name)),
         };
         Ok(Box::new(PortableFile(file?)))
     }
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
-        fs::rename(self.0.join(from), self.0.join(to))
+        fs::rename(self.path.join(from), self.path.join(to))
     }
 
     fn remove(&self, name: &str) -> io::Result<()> {
-        fs::remove_file(self.0.join(name))
+        fs::remove_file(self.path.join(name))
     }
 
     fn list(&self, visit: &mut dyn FnMut(&str)) -> io::Result<()> {
-        for entry in fs::read_dir(&self.0)? {
+        for entry in fs::read_dir(&self.path)? {
             let entry = entry?;
             if !entry.file_type().is_ok_and(|kind| kind.is_dir())
                 && let Some(name) = entry.file_name().to_str()
@@ -96,11 +113,15 @@ impl Dir for PortableDir {
             const FILE_FLAG_BACKUP_SEMANTICS: u32 = 0x0200_0000;
             options.write(true).custom_flags(FILE_FLAG_BACKUP_SEMANTICS);
         }
-        options.read(true).open(&self.0)?.sync_all()
+        options.read(true).open(&self.path)?.sync_all()
+    }
+
+    fn id(&self) -> FileId {
+        self.id
     }
 
     fn journal_id(&self) -> io::Result<FileId> {
-        fs::symlink_metadata(self.0.join(JOURNAL)).map(|_| FileId::default())
+        fs::symlink_metadata(self.path.join(JOURNAL)).map(|_| FileId::default())
     }
 }
 

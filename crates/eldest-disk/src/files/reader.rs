@@ -107,6 +107,18 @@ impl ValueReader {
     }
 }
 
+/// A value that is being looked at for what it is. `None` if it cannot be read, or is so long that
+/// it is no header.
+pub(crate) fn read_small(dir: &Arc<Directory>, key: &str, index: usize) -> Option<Vec<u8>> {
+    const MAX_LEN: u64 = 1 << 20;
+    let name = value_name(key, index);
+    let Found::File(file, stat) = dir.find(&name, Access::Read).ok()? else {
+        return None;
+    };
+    let mut reader = ValueReader::new(dir.clone(), name, file, stat.len);
+    (stat.len <= MAX_LEN).then(|| reader.read_whole().ok())?
+}
+
 impl Read for ValueReader {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         match buffer.len().min(self.remaining()) {

@@ -38,6 +38,12 @@ pub(crate) trait Dir: Send + Sync {
     /// Visits the names that are UTF-8, except those known to be directories.
     fn list(&self, visit: &mut dyn FnMut(&str)) -> io::Result<()>;
     fn sync(&self) -> io::Result<()>;
+    /// Tells this directory from any other that takes its path.
+    fn id(&self) -> FileId;
+    /// `None` where the platform does not tell.
+    fn space(&self) -> Option<Space> {
+        None
+    }
     /// The file that is now the journal at the directory's original path.
     fn journal_id(&self) -> io::Result<FileId>;
 }
@@ -81,6 +87,13 @@ pub(crate) struct Stat {
     pub(crate) len: u64,
     pub(crate) is_file: bool,
     pub(crate) id: FileId,
+}
+
+/// The room on a file system.
+#[derive(Clone, Copy)]
+pub(crate) struct Space {
+    pub(crate) block_size: u64,
+    pub(crate) available: Option<u64>,
 }
 
 /// Device and inode, or zeros where the platform does not tell.

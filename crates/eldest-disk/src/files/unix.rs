@@ -9,15 +9,16 @@ use rustix::fs::{AtFlags, FileType, Mode, OFlags};
 use rustix::io::Errno;
 
 use super::names::JOURNAL;
-use super::seam::{Access, Dir, DirLock, File, FileId, FileSystem, Stat, not_a_file};
+use super::seam::{Access, Dir, DirLock, File, FileId, FileSystem, Space, Stat, not_a_file};
 
 pub(crate) struct Unix;
 
 impl FileSystem for Unix {
     fn open_dir(&self, path: &Path) -> io::Result<Box<dyn Dir>> {
         let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC;
-        let handle = rustix::fs::open(path, flags, Mode::empty())?.into();
+        let handle: fs::File = rustix::fs::open(path, flags, Mode::empty())?.into();
         Ok(Box::new(UnixDir {
+            id: stat(&handle.metadata()?).id,
             handle,
             journal: path.join(JOURNAL),
         }))
@@ -26,6 +27,7 @@ impl FileSystem for Unix {
 
 struct UnixDir {
     handle: fs::File,
+    id: FileId,
     journal: PathBuf,
 }
 
@@ -93,6 +95,18 @@ impl Dir for UnixDir {
 
     fn sync(&self) -> io::Result<()> {
         self.handle.sync_all()
+    }
+
+    fn id(&self) -> FileId {
+        self.id
+    }
+
+    fn space(&self) -> Option<Space> {
+        let found = rustix::fs::fstatvfs(&self.handle).ok()?;
+        Some(Space {
+            block_size: found.f_frsize,
+            available: found.f_bavail.checked_mul(found.f_frsize),
+        })
     }
 
     fn journal_id(&self) -> io::Result<FileId> {

@@ -37,6 +37,11 @@ pub(crate) enum Record<'a> {
 }
 
 impl<'a> Record<'a> {
+    pub(crate) fn key(&self) -> &'a str {
+        let (Self::Dirty(key) | Self::Clean(key, _) | Self::Read(key) | Self::Remove(key)) = *self;
+        key
+    }
+
     pub(crate) fn write(&self, out: &mut Vec<u8>) {
         let (verb, key, lengths): (_, _, &[u64]) = match *self {
             Self::Dirty(key) => ("DIRTY ", key, &[]),

@@ -11,7 +11,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use parking_lot::Mutex;
 
 use super::text::{Header, Record};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::files::names::{JOURNAL, JOURNAL_TEMP};
 use crate::files::{Access, Directory, File, FileId, Found};
 use crate::index::Index;
@@ -84,22 +84,33 @@ impl Journal {
         Ok(Self::new(file, options, 0, false))
     }
 
-    /// Continues the journal that was just replayed.
+    /// Continues the journal that was just replayed into `index`.
     pub(crate) fn resume(
         dir: &Arc<Directory>,
         options: Options,
+        index: &Index,
         records: usize,
         is_behind: bool,
     ) -> Result<Self> {
-        let Found::File(file, stat) = dir.find(JOURNAL, Access::Append)? else {
-            return Err(dir.error("open", JOURNAL, io::ErrorKind::NotFound.into()));
+        let open = |access, is_behind| match dir.find(JOURNAL, access)? {
+            Found::File(file, stat) => {
+                let file = JournalFile::new(dir, file, stat.id);
+                Ok(Self::new(file, options, records, is_behind))
+            }
+            _ => Err(dir.error("open", JOURNAL, io::ErrorKind::NotFound.into())),
         };
-        Ok(Self::new(
-            JournalFile::new(dir, file, stat.id),
-            options,
-            records,
-            is_behind,
-        ))
+        let is_refusal = |error: &Error| error.kind() == io::ErrorKind::PermissionDenied;
+        match open(Access::Append, is_behind) {
+            // It is another user's file, but whoever may write the directory may replace it.
+            Err(error) if is_refusal(&error) => {
+                let mut journal = open(Access::Read, true)?;
+                match journal.repair(index) {
+                    Err(error) if is_refusal(&error) => Err(error),
+                    _ => Ok(journal),
+                }
+            }
+            opened => opened,
+        }
     }
 
     fn new(file: Arc<JournalFile>, options: Options, records: usize, is_behind: bool) -> Self {
@@ -117,6 +128,16 @@ impl Journal {
 
     pub(crate) fn is_lost(&self) -> bool {
         self.file.dir.has_lost_journal(self.file.id)
+    }
+
+    pub(crate) fn is_replaced(&self) -> bool {
+        self.file.dir.has_other_journal(self.file.id)
+    }
+
+    /// Has the next [`write`](Self::write) replace the file, for a change that has no records.
+    pub(crate) fn fall_behind(&mut self) {
+        self.buffer.clear();
+        self.is_behind = true;
     }
 
     /// In durable mode, the file to sync once the cache's lock is released.

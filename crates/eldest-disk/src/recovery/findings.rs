@@ -62,6 +62,13 @@ pub enum Finding {
         /// The old value count.
         value_count: usize,
     },
+    /// Damage: an entry of a tiered cache does not match its checksum, or its header is not its
+    /// key's. Only [`verify`](crate::verify) looks for this.
+    #[non_exhaustive]
+    BadChecksum {
+        /// The entry's key in the journal.
+        key: String,
+    },
 }
 
 impl Finding {
@@ -74,6 +81,7 @@ impl Finding {
                 | Self::BadLine { .. }
                 | Self::MissingValue { .. }
                 | Self::WrongLength { .. }
+                | Self::BadChecksum { .. }
         )
     }
 
@@ -84,6 +92,7 @@ impl Finding {
             Self::BadLine { .. } => "bad_line",
             Self::MissingValue { .. } => "missing_value",
             Self::WrongLength { .. } => "wrong_length",
+            Self::BadChecksum { .. } => "bad_checksum",
             Self::TornLine { .. } => "torn_line",
             Self::UnfinishedEdit { .. } => "unfinished_edit",
             Self::StrayFile { .. } => "stray_file",
@@ -110,6 +119,7 @@ impl fmt::Display for Finding {
                     "value {index} of {key:?} has {actual} bytes, but the journal says {expected}"
                 )
             }
+            Self::BadChecksum { key } => write!(f, "the entry {key:?} does not match its checksum"),
             Self::TornLine { line } => write!(f, "line {line} of the journal is cut off"),
             Self::UnfinishedEdit { key } => write!(f, "an edit of {key:?} is unfinished"),
             Self::StrayFile { name } => write!(f, "the file {name:?} belongs to no entry"),
@@ -160,6 +170,10 @@ impl Report {
     /// How many more findings there were.
     pub fn omitted(&self) -> u64 {
         self.damage_count + self.other_count - self.findings.len() as u64
+    }
+
+    pub(crate) fn damage_count(&self) -> u64 {
+        self.damage_count
     }
 
     /// Whether any finding [is damage](Finding::is_damage).

@@ -25,6 +25,9 @@ pub struct Inspection {
     pub size: u64,
     /// What is amiss.
     pub report: Report,
+    /// How many of the entries have a checksum, which they match. `None` unless
+    /// [`verify`](crate::verify) found the directory to be a [`TieredCache`](crate::TieredCache)'s.
+    pub verified: Option<u64>,
 }
 
 /// An entry in an [`Inspection`].
@@ -66,7 +69,7 @@ pub fn inspect(directory: impl AsRef<Path>) -> Result<Inspection> {
         )
     })?;
     let header = source.header;
-    let survey = Survey::new(&dir, Some(source), 0, Purpose::Inspect)?;
+    let survey = Survey::new(&dir, Some(source), 0, Purpose::Inspect, None)?;
     let index = &survey.replay.index;
     let entries = index.iter_committed().map(|(key, committed)| EntryInfo {
         key: key.to_string(),
@@ -78,5 +81,6 @@ pub fn inspect(directory: impl AsRef<Path>) -> Result<Inspection> {
         entries: entries.collect(),
         size: index.size(),
         report: survey.report,
+        verified: None,
     })
 }

@@ -40,33 +40,62 @@ pub(crate) struct Replay {
 impl Source {
     /// `None` if the directory has neither a journal nor a backup.
     pub(crate) fn find(dir: &Arc<Directory>) -> Result<Option<Self>> {
-        for name in [JOURNAL, JOURNAL_BACKUP] {
-            let not_a_journal = || Error::NotAJournal {
-                path: dir.path().join(name),
-            };
-            let (file, len) = match dir.find(name, Access::Read)? {
-                Found::File(file, stat) => (file, stat.len),
-                Found::Nothing => continue,
-                Found::Other => return Err(not_a_journal()),
-            };
-            let input = ValueReader::new(dir.clone(), name.to_owned(), file, len);
-            let mut reader = Reader::new(BufReader::with_capacity(READ_BUFFER, input));
-            let header = match reader
-                .start()
-                .map_err(|error| read_error(dir, name, error))?
-            {
-                Start::Header(header) => Some(header),
-                Start::Damaged => None,
-                Start::OtherFile => return Err(not_a_journal()),
-            };
-            return Ok(Some(Self {
-                name,
-                len,
-                header,
-                reader,
-            }));
+        match Self::open(dir, JOURNAL)? {
+            None => Self::open(dir, JOURNAL_BACKUP),
+            found => Ok(found),
         }
-        Ok(None)
+    }
+
+    /// `None` if there is no such file, and an error if it is not a journal.
+    pub(crate) fn open(dir: &Arc<Directory>, name: &'static str) -> Result<Option<Self>> {
+        let not_a_journal = || Error::NotAJournal {
+            path: dir.path().join(name),
+        };
+        let (file, len) = match dir.find(name, Access::Read)? {
+            Found::File(file, stat) => (file, stat.len),
+            Found::Nothing => return Ok(None),
+            Found::Other => return Err(not_a_journal()),
+        };
+        let input = ValueReader::new(dir.clone(), name.to_owned(), file, len);
+        let mut reader = Reader::new(BufReader::with_capacity(READ_BUFFER, input));
+        let header = match reader
+            .start()
+            .map_err(|error| read_error(dir, name, error))?
+        {
+            Start::Header(header) => Some(header),
+            Start::Damaged => None,
+            Start::OtherFile => return Err(not_a_journal()),
+        };
+        Ok(Some(Self {
+            name,
+            len,
+            header,
+            reader,
+        }))
+    }
+
+    /// Visits the key of every sound record, removals included.
+    pub(crate) fn for_each_key(
+        mut self,
+        dir: &Directory,
+        mut visit: impl FnMut(&str),
+    ) -> Result<()> {
+        let Some(header) = self.header else {
+            return Ok(());
+        };
+        let mut lengths = vec![0; header.value_count];
+        loop {
+            let line = self.reader.next_line();
+            match line.map_err(|error| read_error(dir, self.name, error))? {
+                Line::Complete(text) => {
+                    if let Some(record) = Record::parse(text, &mut lengths) {
+                        visit(record.key());
+                    }
+                }
+                Line::TooLong => {}
+                Line::Torn | Line::End => return Ok(()),
+            }
+        }
     }
 
     /// Replays every record. `listing` is asked for only if the journal names very many keys.

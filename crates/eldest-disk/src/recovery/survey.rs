@@ -5,12 +5,14 @@ use std::cell::LazyCell;
 use std::collections::HashSet;
 use std::hash::BuildHasher;
 use std::num::Wrapping;
+use std::sync::Arc;
 use std::thread;
 
 use super::findings::{Finding, Report};
 use super::journal_reader::{Replay, Source};
+use super::ownership::{Recognize, find_leftovers};
 use crate::error::Result;
-use crate::files::names::{JOURNAL_BACKUP, JOURNAL_TEMP, ValueFile, is_valid_key, value_name};
+use crate::files::names::{JOURNAL_BACKUP, Stage, ValueFile, value_name};
 use crate::files::{Access, Directory, Found, Listing};
 use crate::index::{Committed, Index, Key, Limits};
 
@@ -35,6 +37,8 @@ pub(crate) struct Survey {
     /// Files of the cache's that nothing uses.
     pub(crate) garbage: Vec<String>,
     pub(crate) report: Report,
+    /// Some file of another's is named like a value.
+    pub(crate) has_lookalikes: bool,
     /// Keys that the journal names but that are not kept.
     dropped: HashSet<Key>,
 }
@@ -42,11 +46,13 @@ pub(crate) struct Survey {
 impl Survey {
     /// Files with an index below `value_count`, or below the journal's count, may be the cache's.
     pub(crate) fn new(
-        dir: &Directory,
+        dir: &Arc<Directory>,
         source: Option<Source>,
         value_count: usize,
         purpose: Purpose,
+        recognize: Option<Recognize>,
     ) -> Result<Self> {
+        let has_journal = source.is_some();
         let header = source.as_ref().and_then(|source| source.header);
         let value_count = value_count.max(header.map_or(0, |header| header.value_count));
         let reads_backup = source
@@ -58,6 +64,7 @@ impl Survey {
             replay,
             garbage: Vec::new(),
             report,
+            has_lookalikes: false,
             dropped: HashSet::new(),
         };
 
@@ -75,7 +82,7 @@ impl Survey {
             Purpose::Open(limits) => {
                 survey.report.is_damaged()
                     || used != survey.replay.index.committed_count() * value_count
-                    || survey.replay.index.exceeds(limits)
+                    || survey.replay.index.excess(limits).remains()
             }
             Purpose::Inspect | Purpose::Discard => true,
         };
@@ -83,9 +90,19 @@ impl Survey {
             unused = unused_names(&survey.replay.index, &listing, value_count);
         }
         unused.retain(|&name| !(reads_backup && name == JOURNAL_BACKUP));
-        unused.sort_unstable();
-        for name in unused {
-            survey.collect_if_ours(name, value_count);
+        let index = &survey.replay.index;
+        let is_known = |key: &str| survey.dropped.contains(key) || index.get(key).is_some();
+        let leftovers =
+            find_leftovers(dir, unused, (has_journal, value_count), is_known, recognize)?;
+        survey.has_lookalikes = leftovers.has_lookalikes;
+        for name in leftovers.ours {
+            // The files of a dropped key go with a finding that is already made.
+            if !ValueFile::parse(name).is_some_and(|file| survey.dropped.contains(file.key)) {
+                survey.report.add(Finding::StrayFile {
+                    name: name.to_owned(),
+                });
+            }
+            survey.garbage.push(name.to_owned());
         }
         Ok(survey)
     }
@@ -106,7 +123,7 @@ impl Survey {
             let temps = listing
                 .names()
                 .filter_map(ValueFile::parse)
-                .filter(|file| file.is_temp);
+                .filter(|file| file.stage != Stage::Committed);
             suspects.extend(temps.map(|file| file.key));
         }
         let entries = self.replay.index.iter();
@@ -136,25 +153,6 @@ impl Survey {
             self.drop_entry(key, finding);
         }
         Ok(any)
-    }
-
-    fn collect_if_ours(&mut self, name: &str, value_count: usize) {
-        let is_stray = match ValueFile::parse(name).filter(|file| file.index < value_count) {
-            // These go with a finding that is already made.
-            Some(file) if self.dropped.contains(file.key) => false,
-            // `libz.so.1` looks like a value of AOSP's, so such a key counts only if the journal has it.
-            Some(file) if is_valid_key(file.key) || self.replay.index.get(file.key).is_some() => {
-                true
-            }
-            None if name == JOURNAL_TEMP || name == JOURNAL_BACKUP => true,
-            _ => return,
-        };
-        if is_stray {
-            self.report.add(Finding::StrayFile {
-                name: name.to_owned(),
-            });
-        }
-        self.garbage.push(name.to_owned());
     }
 }
 
@@ -187,8 +185,10 @@ fn replay_and_list(
 
 /// The names that are not values of an entry in the index.
 fn unused_names<'a>(index: &Index, listing: &'a Listing, value_count: usize) -> Vec<&'a str> {
-    let as_value =
-        |name| ValueFile::parse(name).filter(|file| !file.is_temp && file.index < value_count);
+    let as_value = |name| {
+        ValueFile::parse(name)
+            .filter(|file| file.stage == Stage::Committed && file.index < value_count)
+    };
 
     // Looking every name up misses the processor's cache each time. As a rule the value files are
     // exactly the index's, and equal sums of hashes show that in one pass over each. A collision

@@ -307,9 +307,15 @@ fn the_default_mode_opens_and_works_after_power_loss() {
     for_every_operation(false, Fault::Io, usize::MAX, |run| {
         for seed in 0..8 {
             let disk = run.fs.after_power_loss(seed);
+            let had_journal = disk.contents().contains_key("journal");
             let cache = open(&disk, MAX_SIZE);
             assert!(put(&cache, "z", "new", "entry").unwrap());
-            assert_files_match(&cache, &disk);
+            // Without a journal, nothing shows that the other files are the cache's.
+            if had_journal {
+                assert_files_match(&cache, &disk);
+            } else {
+                assert_eq!(cache.len(), 1);
+            }
         }
     });
 }

@@ -175,3 +175,23 @@ fn one_undeletable_key_is_remembered_once() {
     }
     assert_eq!(cache.shared.lock().catalog().undeleted.len(), 1);
 }
+
+#[test]
+fn a_journal_that_may_be_replaced_but_not_written_opens_with_its_entries() {
+    for durable in [false, true] {
+        let fs = cache_with_a().0.after_kill();
+        fail(&fs, Fault::Denied, Op::OpenToAppend, "journal");
+        let cache = builder(&fs, 100).durable(durable).open().unwrap();
+        assert_entry(&cache, "a", "old0", "old1");
+        put(&cache, "b", "b0", "b1").unwrap();
+        assert_eq!(open(&fs.after_kill(), 100).len(), 2);
+    }
+}
+
+#[test]
+fn a_directory_that_may_not_be_written_at_all_is_refused() {
+    let fs = cache_with_a().0.after_kill();
+    fs.inject(|op, _| matches!(op, Op::OpenToAppend | Op::Create).then_some(Fault::Denied));
+    let error = builder(&fs, 100).open().unwrap_err();
+    assert_eq!(error.kind(), ErrorKind::PermissionDenied);
+}

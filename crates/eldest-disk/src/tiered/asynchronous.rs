@@ -1,4 +1,7 @@
-//! The async calls: the same steps as the blocking ones, with the disk's on tokio's blocking threads.
+//! The async calls: the same steps as the blocking ones, with the disk's on the cache's workers.
+//!
+//! A future holds its loader once and little else. What a miss needs is boxed when there is one,
+//! the loader first, so that nested caches neither multiply its size nor copy it over the stack.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -10,8 +13,10 @@ use parking_lot::Mutex;
 use super::bulk::{Batch, Round, tickets_for};
 use super::handle::{TieredCache, infallible};
 use super::item::Item;
+use super::ledger::Ticket;
 use super::tiers::Tiers;
-use crate::error::{Error, Result};
+use super::workers::Task;
+use crate::error::Result;
 
 /// These need the `tokio` feature. See [Async](#async).
 impl TieredCache {
@@ -21,14 +26,18 @@ impl TieredCache {
             return Some(bytes);
         }
         let key = key.to_owned();
-        let found = self.offload(move |tiers| tiers.promote(&key)).await;
-        self.tiers.count_if_missing(found.flatten())
+        let found = self.start_read(move |tiers| tiers.promote(&key)).await;
+        self.tiers.count_if_missing(found)
     }
 
     /// The async form of [`get_with`](Self::get_with). `load` is polled only if this caller is the
     /// one to load.
     pub async fn get_with_async(&self, key: &str, load: impl Future<Output = Bytes>) -> Bytes {
-        infallible(self.try_get_with_async(key, async { Ok(load.await) }).await)
+        if let Some(bytes) = self.tiers.in_memory(key) {
+            return bytes;
+        }
+        let load = Box::pin(load);
+        infallible(Box::pin(self.load_one(key, async { Ok(load.await) })).await)
     }
 
     /// The async form of [`try_get_with`](Self::try_get_with).
@@ -41,22 +50,30 @@ impl TieredCache {
         key: &str,
         load: impl Future<Output = Result<Bytes, E>>,
     ) -> Result<Bytes, Arc<E>> {
-        let tiers = &self.tiers;
-        if let Some(bytes) = tiers.in_memory(key) {
+        if let Some(bytes) = self.tiers.in_memory(key) {
             return Ok(bytes);
         }
-        let key = Arc::<str>::from(key);
-        let mut writing = None;
+        let load = Box::pin(load);
+        Box::pin(self.load_one(key, load)).await
+    }
+
+    async fn load_one<E: Send + Sync + 'static>(
+        &self,
+        key: &str,
+        load: impl Future<Output = Result<Bytes, E>>,
+    ) -> Result<Bytes, Arc<E>> {
+        let (tiers, key) = (&self.tiers, Arc::<str>::from(key));
+        let (mut writing, mut evicted) = (None, Vec::new());
         let read_or_load = async {
             let ticket = tiers.ticket(&key);
             let reader = (key.clone(), ticket.clone());
-            let read = self.offload(move |tiers| tiers.disk.read(&reader.0, &reader.1));
-            if let Some(item) = tiers.count_if_missing(read.await.flatten()) {
+            let read = self.start_read(move |tiers| tiers.read(&reader.0, &reader.1));
+            if let Some(item) = tiers.count_if_missing(read.await) {
                 return Ok(item);
             }
             let item = tiers.loaded(&key, load.await?);
-            if tiers.fill(&key, &item, &ticket) {
-                writing = Some(self.offload(move |tiers| tiers.disk.write_fills([ticket])));
+            if tiers.fill(&key, &item, &ticket, &mut evicted) {
+                writing = Some(self.start_fills(vec![ticket]));
             }
             Ok(item)
         };
@@ -64,7 +81,7 @@ impl TieredCache {
         if let Some(writing) = writing {
             writing.await;
         }
-        Ok(item.bytes)
+        Ok(item.value.into_bytes())
     }
 
     /// The async form of [`get_all_with`](Self::get_all_with).
@@ -77,11 +94,12 @@ impl TieredCache {
         L: IntoIterator<Item = (String, Bytes)>,
         F: Future<Output = L>,
     {
-        let load = move |missing| {
-            let loading = load(missing);
+        let load = Box::new(move |missing| {
+            let loading = Box::pin(load(missing));
             async move { Ok(loading.await) }
-        };
-        infallible(self.try_get_all_with_async(keys, load).await)
+        });
+        let batch = Batch::from_memory(&self.tiers, keys);
+        infallible(Box::pin(self.load_many(batch, load)).await)
     }
 
     /// The async form of [`try_get_all_with`](Self::try_get_all_with).
@@ -92,6 +110,21 @@ impl TieredCache {
     pub async fn try_get_all_with_async<L, E, F>(
         &self,
         keys: impl IntoIterator<Item = impl AsRef<str>>,
+        mut load: impl FnMut(Vec<String>) -> F,
+    ) -> Result<HashMap<String, Bytes>, Arc<E>>
+    where
+        L: IntoIterator<Item = (String, Bytes)>,
+        E: Send + Sync + 'static,
+        F: Future<Output = Result<L, E>>,
+    {
+        let load = Box::new(move |missing| Box::pin(load(missing)));
+        let batch = Batch::from_memory(&self.tiers, keys);
+        Box::pin(self.load_many(batch, load)).await
+    }
+
+    async fn load_many<L, E, F>(
+        &self,
+        mut batch: Batch,
         load: impl FnMut(Vec<String>) -> F,
     ) -> Result<HashMap<String, Bytes>, Arc<E>>
     where
@@ -100,34 +133,32 @@ impl TieredCache {
         F: Future<Output = Result<L, E>>,
     {
         let tiers = &self.tiers;
-        let mut batch = Batch::from_memory(tiers, keys);
         if !batch.missing().is_empty() {
-            let mut promoted = batch.clone();
-            let promoting = self.offload(move |tiers| {
-                promoted.promote(tiers);
-                promoted
+            let promoting = self.start_read(move |tiers| {
+                batch.promote(tiers);
+                batch
             });
-            batch = promoting.await.unwrap_or(batch);
+            batch = promoting.await;
         }
-        // Rounds never overlap; the locks only let each round's future borrow these.
-        let (load, writes) = (&Mutex::new(load), &Mutex::new(Vec::new()));
+        // Rounds never overlap, so nobody waits for these locks. They only let each round's future
+        // borrow what is in them.
+        let (load, after) = (&Mutex::new(load), &Mutex::new((Vec::new(), Vec::new())));
         let read_or_load = |claimed: Vec<Arc<str>>| async move {
             let tickets = Arc::new(tickets_for(tiers, &claimed));
-            let reader = (claimed.clone(), tickets.clone());
-            let read = self.offload(move |tiers| Round::from_disk(tiers, reader.0, &reader.1));
-            let mut round = read.await.unwrap_or_else(|| Round::new(claimed));
+            let reader = tickets.clone();
+            let mut round =
+                (self.start_read(move |tiers| Round::from_disk(tiers, claimed, &reader))).await;
             if let Some(missing) = round.missing() {
                 let loading = (load.lock())(missing);
                 let pairs = loading.await?;
-                let fills = round.accept(tiers, pairs, &tickets);
-                let writing = self.offload(move |tiers| tiers.disk.write_fills(fills));
-                writes.lock().push(writing);
+                let (writes, evicted) = &mut *after.lock();
+                writes.push(self.start_fills(round.accept(tiers, pairs, &tickets, evicted)));
             }
             Ok(round.found)
         };
         let loaded = (tiers.memory).try_get_all_with_async(batch.missing(), read_or_load);
         let loaded = loaded.await;
-        let writes = std::mem::take(&mut *writes.lock());
+        let (writes, _evicted) = std::mem::take(&mut *after.lock());
         for writing in writes {
             writing.await;
         }
@@ -138,7 +169,7 @@ impl TieredCache {
     ///
     /// # Errors
     ///
-    /// As for `put`; [`Error::Closed`] if the runtime shut down before the disk was written.
+    /// As for `put`.
     pub async fn put_async(&self, key: &str, value: impl Into<Bytes>) -> Result<()> {
         let item = self.tiers.item(key, value.into(), None);
         self.set_async(key, Some(item)).await
@@ -172,44 +203,45 @@ impl TieredCache {
     ///
     /// # Errors
     ///
-    /// As for `evict_all`; [`Error::Closed`] if the runtime shut down before the disk was emptied.
+    /// As for `evict_all`.
     pub async fn evict_all_async(&self) -> Result<()> {
         self.tiers.clear();
-        let wiped = self.offload(|tiers| tiers.disk.wipe_if_owed()).await;
-        wiped.unwrap_or(Err(Error::Closed))
+        self.start_sweep(|tiers| tiers.disk.empty()).await
     }
 
     /// The async form of [`flush`](Self::flush).
     ///
     /// # Errors
     ///
-    /// As for `flush`; [`Error::Closed`] if the runtime shut down first.
+    /// As for `flush`.
     pub async fn flush_async(&self) -> Result<()> {
-        let flushed = self.offload(|tiers| tiers.disk.flush()).await;
-        flushed.unwrap_or(Err(Error::Closed))
+        self.start_sweep(|tiers| tiers.disk.flush()).await
     }
 
-    async fn set_async(&self, key: &str, item: Option<Item>) -> Result<()> {
-        let ticket = self.tiers.set(key, item);
-        let written = self.offload(move |tiers| tiers.disk.write(&ticket)).await;
-        written.unwrap_or(Err(Error::Closed))
+    fn set_async(&self, key: &str, item: Option<Item>) -> Task<'_, Result<()>> {
+        let (tiers, ticket) = (self.tiers.clone(), self.tiers.set(key, item));
+        (self.workers.writers).start(vec![ticket], move |tickets| tiers.disk.write(&tickets[0]))
     }
 
-    /// Starts `work` at once, and lets it finish even if the future is dropped. `None` if the
-    /// runtime shut down before it ran.
-    fn offload<T, W>(&self, work: W) -> impl Future<Output = Option<T>> + Send + use<T, W>
-    where
-        T: Send + 'static,
-        W: FnOnce(&Tiers) -> T + Send + 'static,
-    {
+    fn start_fills(&self, tickets: Vec<Ticket>) -> Task<'_, ()> {
         let tiers = self.tiers.clone();
-        let task = tokio::task::spawn_blocking(move || work(&tiers));
-        async move {
-            match task.await.map_err(|error| error.try_into_panic()) {
-                Ok(output) => Some(output),
-                Err(Ok(panic)) => std::panic::resume_unwind(panic),
-                Err(Err(_cancelled)) => None,
-            }
-        }
+        (self.workers.writers).start(tickets, move |tickets| tiers.disk.write_fills(tickets))
+    }
+
+    fn start_read<T: Send + 'static>(
+        &self,
+        read: impl FnOnce(&Tiers) -> T + Send + 'static,
+    ) -> Task<'_, T> {
+        let tiers = self.tiers.clone();
+        self.workers
+            .readers
+            .start(Vec::new(), move |_| read(&tiers))
+    }
+
+    fn start_sweep(&self, sweep: fn(&Tiers) -> Result<()>) -> Task<'_, Result<()>> {
+        let tiers = self.tiers.clone();
+        self.workers
+            .sweeper
+            .start(Vec::new(), move |_| sweep(&tiers))
     }
 }

@@ -1,10 +1,15 @@
 //! Leaving a failing disk alone for a while.
 
-use std::sync::Arc;
+use std::io::ErrorKind;
 use std::time::Duration;
 
 use eldest::Clock;
 use parking_lot::Mutex;
+
+use super::clocks::Clocks;
+use super::format::Digest;
+use crate::error::Error;
+use crate::files::names::ValueFile;
 
 /// One bad file or passing error should not cost the whole tier.
 pub(super) const FAILURES_TO_TRIP: u32 = 3;
@@ -12,19 +17,24 @@ pub(super) const FAILURES_TO_TRIP: u32 = 3;
 pub(super) const PAUSE: Duration = Duration::from_secs(5);
 
 /// Trips after failures in a row. It then admits one attempt per pause, until one succeeds.
+///
+/// It judges the disk, not an entry: the failures of one entry's files count once, and not at all
+/// if the disk answered that the file is damaged or not ours to touch.
 pub(super) struct Breaker {
-    clock: Arc<dyn Clock>,
+    clock: Clocks,
     state: Mutex<State>,
 }
 
 #[derive(Default)]
 struct State {
     failures: u32,
+    /// The entries whose files have failed in this run of failures, until it trips.
+    entries: Vec<Digest>,
     retry_at: Duration,
 }
 
 impl Breaker {
-    pub(super) fn new(clock: Arc<dyn Clock>) -> Self {
+    pub(super) fn new(clock: Clocks) -> Self {
         let state = Mutex::default();
         Self { clock, state }
     }
@@ -52,16 +62,48 @@ impl Breaker {
     }
 
     pub(super) fn succeeded(&self) {
-        self.state.lock().failures = 0;
+        *self.state.lock() = State::default();
     }
 
-    pub(super) fn failed(&self) {
+    pub(super) fn failed(&self, error: &Error) {
         let now = self.clock.now();
         let mut state = self.state.lock();
+        if let Some((entry, is_verdict)) = entry_at_fault(error) {
+            if is_verdict {
+                // It may have used up the retry, which it says nothing about.
+                state.retry_at = Duration::ZERO;
+                return;
+            }
+            if state.failures >= FAILURES_TO_TRIP || state.entries.contains(&entry) {
+                return;
+            }
+            state.entries.push(entry);
+        }
         state.failures = state.failures.saturating_add(1);
         // Only on tripping: removals are never refused, and must not put the retry off for ever.
         if state.failures == FAILURES_TO_TRIP {
             state.retry_at = now.saturating_add(PAUSE);
         }
     }
+}
+
+/// The entry whose file the error is about, and whether it is a working disk's verdict on that file.
+fn entry_at_fault(error: &Error) -> Option<(Digest, bool)> {
+    let Error::Io {
+        operation, path, ..
+    } = error
+    else {
+        return None;
+    };
+    let file = ValueFile::parse(path.file_name()?.to_str()?)?;
+    let is_verdict = matches!(
+        error.kind(),
+        ErrorKind::PermissionDenied
+            | ErrorKind::InvalidData
+            | ErrorKind::IsADirectory
+            | ErrorKind::DirectoryNotEmpty
+            | ErrorKind::ResourceBusy
+    );
+    // A draft that cannot be created is the directory's fault.
+    (*operation != "create").then_some((Digest::from_disk_key(file.key)?, is_verdict))
 }

@@ -3,17 +3,19 @@
 use std::fmt;
 use std::path::Path;
 use std::sync::Arc;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use eldest::{Clock, LruCache};
+use eldest::{Clock, LruCache, Policy};
 
+use super::clocks::Clocks;
 use super::disk::DiskTier;
+use super::format::{VALUE_COUNT, is_tiered_entry};
 use super::handle::TieredCache;
-use super::item::{Item, VALUE_COUNT};
+use super::item::Item;
 use super::tiers::Tiers;
+use crate::cache::{Builder, DiskLruCache};
 use crate::error::{Error, Result};
-use crate::{Builder, DiskLruCache};
 
 /// Roughly what an entry takes in memory besides its key and value. It bounds tiny entries too.
 const MEMORY_OVERHEAD: u64 = 128;
@@ -21,10 +23,11 @@ const MEMORY_OVERHEAD: u64 = 128;
 type TimeToLiveOf = Box<dyn Fn(&str, &Bytes) -> Option<Duration> + Send + Sync>;
 
 impl TieredCache {
-    /// Opens the cache in `directory`, which it should have to itself, creating that if need be.
+    /// Opens the cache in `directory`, creating that if need be.
     ///
     /// Both sizes are in bytes. An entry counts as its key and value, and 128 bytes more in memory
-    /// or 9 more on disk. One that is too large for a tier skips that tier and evicts nothing.
+    /// or 17 more on disk; but see [`TieredBuilder::count_blocks`]. One that is too large for a tier
+    /// skips that tier and evicts nothing.
     ///
     /// # Errors
     ///
@@ -45,8 +48,10 @@ pub struct TieredBuilder {
     directory: Box<Path>,
     memory_size: u64,
     disk_size: u64,
+    policy: Policy,
     app_version: i32,
     max_disk_entries: usize,
+    count_blocks: bool,
     durable: bool,
     time_to_live: Duration,
     time_to_live_of: TimeToLiveOf,
@@ -59,8 +64,10 @@ impl TieredBuilder {
             directory: directory.into(),
             memory_size,
             disk_size,
+            policy: Policy::default(),
             app_version: 1,
             max_disk_entries: usize::MAX,
+            count_blocks: false,
             durable: false,
             time_to_live: Duration::MAX,
             time_to_live_of: Box::new(|_, _| None),
@@ -89,6 +96,13 @@ impl TieredBuilder {
         self
     }
 
+    /// Sets how the memory tier chooses what to evict. The default is [`Policy::Lru`]. The disk
+    /// keeps its own order, so a directory may be opened under either policy.
+    pub fn policy(mut self, policy: Policy) -> Self {
+        self.policy = policy;
+        self
+    }
+
     /// Discards, on opening, what was stored under any other version. The default is 1.
     pub fn app_version(mut self, app_version: i32) -> Self {
         self.app_version = app_version;
@@ -101,6 +115,14 @@ impl TieredBuilder {
         self
     }
 
+    /// Counts each of an entry's two files as the whole blocks that it takes, so that the disk size
+    /// limits real room. With blocks of 4 KiB, a small entry then counts as 8 KiB. The journal and
+    /// the directory itself are extra, at up to about 500 bytes an entry.
+    pub fn count_blocks(mut self) -> Self {
+        self.count_blocks = true;
+        self
+    }
+
     /// Whether disk writes and removals survive power loss, as in [`Builder::durable`].
     pub fn durable(mut self, durable: bool) -> Self {
         self.durable = durable;
@@ -108,7 +130,7 @@ impl TieredBuilder {
     }
 
     /// Replaces the system's clocks, usually with an [`eldest::ManualClock`]. Its reading is taken
-    /// as the time since the Unix epoch. It must not call the cache.
+    /// as the time since the Unix epoch.
     pub fn clock(mut self, clock: impl Clock) -> Self {
         self.clock = Some(Arc::new(clock));
         self
@@ -130,30 +152,34 @@ impl TieredBuilder {
         let (directory, app_version) = (self.directory, self.app_version);
         let disk = DiskLruCache::builder(directory, app_version, VALUE_COUNT, self.disk_size)
             .max_entries(self.max_disk_entries)
+            .for_tier(is_tiered_entry, self.count_blocks)
             .durable(self.durable);
         let disk = adjust(disk).open()?;
 
-        // Only the wall clock means anything after a restart, but it can be set back.
-        let wall_clock = self.clock.clone().unwrap_or_else(|| Arc::new(WallClock));
-        let steady_clock = (self.clock).unwrap_or_else(|| Arc::new(SteadyClock(Instant::now())));
-        let clock = wall_clock.clone();
+        let clocks = (self.clock).map_or_else(|| Clocks::System(Instant::now()), Clocks::Custom);
+        let wall = clocks.clone();
         let memory = LruCache::<Arc<str>, Item>::builder(self.memory_size)
-            .size_of(|key, item| (key.len() + item.bytes.len()) as u64 + MEMORY_OVERHEAD)
+            .size_of(|key, item| (key.len() + item.value.len()) as u64 + MEMORY_OVERHEAD)
+            .policy(self.policy)
             .reject_oversized()
-            .time_to_live_of(move |_, item| item.deadline.remaining(clock.now()))
-            .clock(SharedClock(steady_clock.clone()))
+            .time_to_live_of(move |_, item| item.deadline.remaining(wall.wall()))
+            .clock(clocks.clone())
             .build();
 
         let (derive, fallback) = (self.time_to_live_of, self.time_to_live);
         let tiers = Arc::new(Tiers {
             memory,
-            disk: DiskTier::new(disk, wall_clock.clone(), &steady_clock),
-            wall_clock,
+            disk: DiskTier::new(disk, clocks.clone()),
+            clocks,
             lifetime: Box::new(move |key, bytes| derive(key, bytes).unwrap_or(fallback)),
             misses: 0.into(),
             loads: 0.into(),
         });
-        Ok(TieredCache { tiers })
+        Ok(TieredCache {
+            #[cfg(feature = "tokio")]
+            workers: Arc::new(super::workers::Workers::new()),
+            tiers,
+        })
     }
 }
 
@@ -164,29 +190,5 @@ impl fmt::Debug for TieredBuilder {
             .field("memory_size", &self.memory_size)
             .field("disk_size", &self.disk_size)
             .finish_non_exhaustive()
-    }
-}
-
-struct WallClock;
-
-impl Clock for WallClock {
-    fn now(&self) -> Duration {
-        SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
-    }
-}
-
-struct SteadyClock(Instant);
-
-impl Clock for SteadyClock {
-    fn now(&self) -> Duration {
-        self.0.elapsed()
-    }
-}
-
-struct SharedClock(Arc<dyn Clock>);
-
-impl Clock for SharedClock {
-    fn now(&self) -> Duration {
-        self.0.now()
     }
 }

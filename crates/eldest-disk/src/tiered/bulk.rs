@@ -10,6 +10,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::handle::{TieredCache, infallible};
+use super::hold::Value;
 use super::item::Item;
 use super::ledger::Ticket;
 use super::tiers::Tiers;
@@ -42,12 +43,12 @@ impl TieredCache {
         let tiers = &self.tiers;
         let mut batch = Batch::from_memory(tiers, keys);
         batch.promote(tiers);
-        let mut fills = Vec::new();
+        let (mut fills, mut evicted) = (Vec::new(), Vec::new());
         let loaded = tiers.memory.try_get_all_with(batch.missing(), |claimed| {
             let tickets = tickets_for(tiers, &claimed);
             let mut round = Round::from_disk(tiers, claimed, &tickets);
             if let Some(missing) = round.missing() {
-                fills.extend(round.accept(tiers, load(missing)?, &tickets));
+                fills.extend(round.accept(tiers, load(missing)?, &tickets, &mut evicted));
             }
             Ok(round.found)
         });
@@ -64,7 +65,6 @@ pub(super) fn tickets_for(tiers: &Tiers, claimed: &[Arc<str>]) -> Tickets {
 }
 
 /// One bulk call's progress.
-#[derive(Clone)]
 pub(super) struct Batch {
     found: HashMap<String, Bytes>,
     missing: Vec<Arc<str>>,
@@ -103,7 +103,7 @@ impl Batch {
 
     pub(super) fn finish(mut self, loaded: HashMap<Arc<str>, Item>) -> HashMap<String, Bytes> {
         let loaded = loaded.into_iter();
-        (self.found).extend(loaded.map(|(key, item)| (key.to_string(), item.bytes)));
+        (self.found).extend(loaded.map(|(key, item)| (key.to_string(), item.value.into_bytes())));
         self.found
     }
 }
@@ -115,16 +115,14 @@ pub(super) struct Round {
 }
 
 impl Round {
-    pub(super) fn new(missing: Vec<Arc<str>>) -> Self {
-        let found = Vec::new();
-        Self { found, missing }
-    }
-
     /// Blocks.
     pub(super) fn from_disk(tiers: &Tiers, claimed: Vec<Arc<str>>, tickets: &Tickets) -> Self {
-        let mut round = Self::new(Vec::new());
+        let mut round = Self {
+            found: Vec::new(),
+            missing: Vec::new(),
+        };
         for key in claimed {
-            match tiers.count_if_missing(tiers.disk.read(&key, &tickets[&key])) {
+            match tiers.count_if_missing(tiers.read(&key, &tickets[&key])) {
                 Some(item) => round.found.push((key, item)),
                 None => round.missing.push(key),
             }
@@ -144,6 +142,7 @@ impl Round {
         tiers: &Tiers,
         pairs: impl IntoIterator<Item = (String, Bytes)>,
         tickets: &Tickets,
+        evicted: &mut Vec<Value>,
     ) -> Vec<Ticket> {
         let mut asked: HashSet<_> = self.missing.drain(..).collect();
         let mut fills = Vec::new();
@@ -152,7 +151,7 @@ impl Round {
                 continue;
             };
             let (item, ticket) = (tiers.loaded(&key, bytes), &tickets[&key]);
-            if tiers.fill(&key, &item, ticket) {
+            if tiers.fill(&key, &item, ticket, evicted) {
                 fills.push(ticket.clone());
             }
             self.found.push((key, item));

@@ -38,11 +38,14 @@ use crate::error::Result;
 /// # Async
 ///
 /// With the `tokio` feature, each call that can touch the disk has an `_async` form, which does its
-/// file I/O on the runtime's blocking threads and panics if it needs them outside a runtime. Its
-/// future may be dropped at any point: a write that has been polled once reaches both tiers, unless
-/// the runtime shuts down first. The directory stays open until such work has ended.
+/// file I/O on threads of the cache's own and works under any executor. Its future may be dropped
+/// at any point: a write that has been polled once takes effect, and dropping the last handle waits
+/// for the disk to catch up. Once 24 MiB of such writes are waiting, further values skip the disk.
 #[derive(Clone)]
 pub struct TieredCache {
+    /// First, so that the last handle waits for their work and then closes the directory itself.
+    #[cfg(feature = "tokio")]
+    pub(super) workers: Arc<super::workers::Workers>,
     pub(super) tiers: Arc<Tiers>,
 }
 
@@ -84,18 +87,20 @@ impl TieredCache {
             return Ok(bytes);
         }
         let key = Arc::<str>::from(key);
-        let mut fill = None;
+        let (mut fill, mut evicted) = (None, Vec::new());
         let item = tiers.memory.try_get_with(key.clone(), || {
             let ticket = tiers.ticket(&key);
-            if let Some(item) = tiers.count_if_missing(tiers.disk.read(&key, &ticket)) {
+            if let Some(item) = tiers.count_if_missing(tiers.read(&key, &ticket)) {
                 return Ok(item);
             }
             let item = tiers.loaded(&key, load()?);
-            fill = tiers.fill(&key, &item, &ticket).then_some(ticket);
+            fill = tiers
+                .fill(&key, &item, &ticket, &mut evicted)
+                .then_some(ticket);
             Ok(item)
         })?;
         tiers.disk.write_fills(fill);
-        Ok(item.bytes)
+        Ok(item.value.into_bytes())
     }
 
     /// Stores a value in both tiers, and waits for the disk. If the disk refuses the value but gives
@@ -136,7 +141,7 @@ impl TieredCache {
         self.tiers.disk.write(&self.tiers.set(key, None))
     }
 
-    /// Empties both tiers, and waits for the disk.
+    /// Empties both tiers, and waits until the files are deleted. Other calls do not wait for that.
     ///
     /// # Errors
     ///
@@ -144,7 +149,7 @@ impl TieredCache {
     /// succeeded in emptying it, which later writes and [`flush`](Self::flush) try.
     pub fn evict_all(&self) -> Result<()> {
         self.tiers.clear();
-        self.tiers.disk.wipe_if_owed()
+        self.tiers.disk.empty()
     }
 
     /// Finishes pending disk writes, retries failed removals, and saves the order of disk hits.

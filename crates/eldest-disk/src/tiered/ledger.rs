@@ -10,11 +10,14 @@
 
 use std::collections::hash_map::Entry;
 use std::collections::{HashMap, HashSet};
+use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 
-use super::item::{Digest, Item};
+use super::format::Digest;
+use super::hold::Hold;
+use super::item::Item;
 
 /// Keeps the set to about 1 MiB, however long the disk fails.
 pub(super) const MAX_DISTRUSTED: usize = 16_384;
@@ -28,6 +31,9 @@ pub(super) struct Change {
     pub(super) entry: Option<(Arc<str>, Item)>,
     /// Whether a `put` or `remove` has made the old entry wrong. A load's fill alone does not.
     pub(super) invalidates: bool,
+    /// The ticket that brought the value.
+    #[cfg_attr(not(feature = "tokio"), expect(dead_code))]
+    author: Option<u64>,
 }
 
 impl Change {
@@ -35,6 +41,7 @@ impl Change {
         Arc::new(Self {
             entry: None,
             invalidates: true,
+            author: None,
         })
     }
 }
@@ -51,6 +58,7 @@ pub(super) struct Turns {
 #[derive(Default)]
 struct Account {
     tickets: usize,
+    last_ticket_id: u64,
     /// A ticket with an older version is void.
     version: u64,
     pending: Option<Arc<Change>>,
@@ -103,14 +111,43 @@ pub(super) enum Source {
 #[derive(Clone, Default)]
 pub(super) struct Ledger(Arc<Mutex<State>>);
 
+/// The fields drop in this order, so the values that were let go of are dropped after the unlock.
+struct Locked<'a> {
+    state: MutexGuard<'a, State>,
+    _hold: Hold,
+}
+
+impl Deref for Locked<'_> {
+    type Target = State;
+
+    fn deref(&self) -> &State {
+        &self.state
+    }
+}
+
+impl DerefMut for Locked<'_> {
+    fn deref_mut(&mut self) -> &mut State {
+        &mut self.state
+    }
+}
+
 impl Ledger {
+    fn lock(&self) -> Locked<'_> {
+        Locked {
+            _hold: Hold::new(),
+            state: self.0.lock(),
+        }
+    }
+
     pub(super) fn ticket(&self, digest: Digest) -> Ticket {
-        let mut state = self.0.lock();
+        let mut state = self.lock();
         let account = state.accounts.entry(digest).or_default();
         account.tickets += 1;
+        account.last_ticket_id += 1;
         Ticket {
             ledger: self.clone(),
             digest,
+            id: account.last_ticket_id,
             version: account.version,
             turns: account.turns.clone(),
         }
@@ -118,7 +155,7 @@ impl Ledger {
 
     /// Empties memory, voids every ticket and owes a wipe, all at once.
     pub(super) fn clear(&self, clear_memory: impl FnOnce()) {
-        let mut state = self.0.lock();
+        let mut state = self.lock();
         state.owe_wipe();
         for account in state.accounts.values_mut() {
             account.version += 1;
@@ -130,25 +167,25 @@ impl Ledger {
 
     /// The number to pass to `wiped`, if a wipe is owed.
     pub(super) fn owed_wipe(&self) -> Option<u64> {
-        self.0.lock().owed_wipe()
+        self.lock().owed_wipe()
     }
 
     pub(super) fn wiped(&self, number: u64) {
-        self.0.lock().wipes_done = number;
+        self.lock().wipes_done = number;
     }
 
     pub(super) fn distrusted_count(&self) -> usize {
-        self.0.lock().distrusted.len()
+        self.lock().distrusted.len()
     }
 
     pub(super) fn distrusted(&self, limit: usize) -> Vec<Digest> {
-        let state = self.0.lock();
+        let state = self.lock();
         state.distrusted.iter().take(limit).copied().collect()
     }
 
     /// Every key that is pending or distrusted.
     pub(super) fn unsettled(&self) -> Vec<Digest> {
-        let state = self.0.lock();
+        let state = self.lock();
         let accounts = state.accounts.iter();
         let pending = accounts.filter_map(|(key, account)| account.pending.as_ref().and(Some(key)));
         pending.chain(&state.distrusted).copied().collect()
@@ -156,12 +193,12 @@ impl Ledger {
 
     #[cfg(test)]
     pub(super) fn capacity(&self) -> usize {
-        self.0.lock().accounts.capacity()
+        self.lock().accounts.capacity()
     }
 
     #[cfg(test)]
     pub(super) fn ticket_count(&self) -> usize {
-        let state = self.0.lock();
+        let state = self.lock();
         let accounts = state.accounts.values();
         accounts.map(|account| account.tickets.max(1)).sum()
     }
@@ -171,17 +208,19 @@ impl Ledger {
 pub(super) struct Ticket {
     ledger: Ledger,
     pub(super) digest: Digest,
+    /// Among those of its account. Its clones share it.
+    id: u64,
     version: u64,
     pub(super) turns: Arc<Turns>,
 }
 
 impl Ticket {
     pub(super) fn is_void(&self) -> bool {
-        self.ledger.0.lock().account(self).version != self.version
+        self.ledger.lock().account(self).version != self.version
     }
 
     pub(super) fn source(&self) -> Source {
-        let mut state = self.ledger.0.lock();
+        let mut state = self.ledger.lock();
         if let Some(change) = &state.account(self).pending {
             let entry = change.entry.as_ref();
             entry.map_or(Source::Nowhere, |(_, item)| Source::Pending(item.clone()))
@@ -194,12 +233,13 @@ impl Ticket {
 
     /// Changes memory, voids the key's tickets and owes the disk `entry`, all at once.
     pub(super) fn set(&self, entry: Option<(Arc<str>, Item)>, change_memory: impl FnOnce()) {
-        let mut state = self.ledger.0.lock();
+        let mut state = self.ledger.lock();
         let account = state.account(self);
         account.version += 1;
         account.pending = Some(Arc::new(Change {
             entry,
             invalidates: true,
+            author: Some(self.id),
         }));
         change_memory();
     }
@@ -219,6 +259,7 @@ impl Ticket {
             account.pending = Some(Arc::new(Change {
                 entry: Some((key.clone(), item.clone())),
                 invalidates: account.has_failed || replaced.is_some_and(|old| old.invalidates),
+                author: Some(self.id),
             }));
             true
         })
@@ -233,16 +274,45 @@ impl Ticket {
     }
 
     fn redeem(&self, store: impl FnOnce(&mut Account) -> bool) -> bool {
-        let mut state = self.ledger.0.lock();
+        let mut state = self.ledger.lock();
         let account = state.account(self);
         let is_stored = account.version == self.version && store(account);
         account.version += u64::from(is_stored);
         is_stored
     }
 
+    /// The bytes of the key and value that are waiting for the disk.
+    #[cfg(feature = "tokio")]
+    pub(super) fn pending_len(&self) -> usize {
+        let mut state = self.ledger.lock();
+        let entry = state
+            .account(self)
+            .pending
+            .as_ref()
+            .and_then(|it| it.entry.as_ref());
+        entry.map_or(0, |(key, item)| key.len() + item.value.len())
+    }
+
+    /// Gives up writing the value that this ticket set or filled, but not removing the old one.
+    #[cfg(feature = "tokio")]
+    pub(super) fn skip_value(&self) {
+        let mut state = self.ledger.lock();
+        let account = state.account(self);
+        if let Some(change) = &mut account.pending
+            && change.author == Some(self.id)
+        {
+            let (entry, author, invalidates) = (None, None, change.invalidates);
+            *change = Arc::new(Change {
+                entry,
+                invalidates,
+                author,
+            });
+        }
+    }
+
     /// What the key's disk entry is owed. For the holder of `writing`, who then calls `applied`.
     pub(super) fn owed(&self) -> Option<Arc<Change>> {
-        let mut state = self.ledger.0.lock();
+        let mut state = self.ledger.lock();
         let is_distrusted = state.distrusted.contains(&self.digest);
         let account = state.account(self);
         let retry = || (is_distrusted || account.has_failed).then(Change::removal);
@@ -250,7 +320,7 @@ impl Ticket {
     }
 
     pub(super) fn applied(&self, change: &Arc<Change>, outcome: Applied) {
-        let mut state = self.ledger.0.lock();
+        let mut state = self.ledger.lock();
         let account = state.account(self);
         (account.pending).take_if(|latest| Arc::ptr_eq(latest, change));
         match outcome {
@@ -280,19 +350,19 @@ pub(super) enum Applied {
 impl Clone for Ticket {
     fn clone(&self) -> Self {
         let mut ticket = self.ledger.ticket(self.digest);
-        ticket.version = self.version;
+        (ticket.id, ticket.version) = (self.id, self.version);
         ticket
     }
 }
 
 impl Drop for Ticket {
     fn drop(&mut self) {
-        let mut state = self.ledger.0.lock();
+        let mut state = self.ledger.lock();
         let Entry::Occupied(mut account) = state.accounts.entry(self.digest) else {
             return;
         };
         account.get_mut().tickets -= 1;
-        // A change outlives its last ticket only after a panic, or a runtime's shutdown.
+        // A change outlives its last ticket only after a panic, or when the backlog is full.
         if account.get().tickets == 0 && account.remove().pending.is_some() {
             state.distrust(self.digest);
         }

@@ -33,7 +33,7 @@ pub struct TieredStats {
     pub loads: u64,
     /// Values written to disk.
     pub disk_writes: u64,
-    /// Reads, writes and removals that the disk failed.
+    /// Reads, writes and removals that the disk failed, and damage found by a read or on opening.
     pub disk_errors: u64,
     /// The message of the latest of those errors.
     pub last_disk_error: Option<String>,
@@ -42,7 +42,8 @@ pub struct TieredStats {
     /// Whether the cache is doing without the disk, for reading, writing or both.
     ///
     /// Three failed reads in a row stop reading, and three failed writes or removals stop writing.
+    /// The failures of one entry's files count once, and damage does not count.
     /// One attempt is then made every five seconds, and the first success ends it. Reading also stops
-    /// from the start of an `evict_all` until the disk has been emptied.
+    /// from the start of an `evict_all` until the disk's journal has been emptied.
     pub is_degraded: bool,
 }

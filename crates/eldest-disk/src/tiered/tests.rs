@@ -2,10 +2,16 @@
 
 #[cfg(feature = "tokio")]
 mod asynchronous;
+#[cfg(feature = "tokio")]
+mod backlog;
+mod callbacks;
+mod damage;
+mod eviction;
 mod expiry;
 mod failing_disk;
 mod format;
 mod loading;
+mod moved_directory;
 mod races;
 mod stress;
 
@@ -16,7 +22,7 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use eldest::ManualClock;
 
-use super::item::Digest;
+use super::format::Digest;
 use crate::files::fake::{FakeFs, Fault, Op, Stall};
 use crate::{TieredBuilder, TieredCache};
 
@@ -114,6 +120,30 @@ fn wait_until(condition: impl Fn() -> bool) {
 #[track_caller]
 fn wait_for_loading_calls(cache: &TieredCache, count: u64) {
     wait_until(|| cache.tiers.memory.miss_count() == 2 * count);
+}
+
+/// Runs `work` on another thread, and fails if it hangs.
+#[track_caller]
+fn without_hanging<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
+    let (done, finished) = mpsc::channel();
+    thread::spawn(move || done.send(work()));
+    finished.recv_timeout(PATIENCE).expect("it hung, or failed")
+}
+
+/// A value that runs `on_drop` when its last clone goes.
+fn owned(value: Bytes, on_drop: impl FnOnce() + Send + 'static) -> Bytes {
+    struct Owner<F: FnOnce()>(Bytes, Option<F>);
+    impl<F: FnOnce()> AsRef<[u8]> for Owner<F> {
+        fn as_ref(&self) -> &[u8] {
+            &self.0
+        }
+    }
+    impl<F: FnOnce()> Drop for Owner<F> {
+        fn drop(&mut self) {
+            self.1.take().unwrap()();
+        }
+    }
+    Bytes::from_owner(Owner(value, Some(on_drop)))
 }
 
 /// A loader's pause, which ends when this is dropped.

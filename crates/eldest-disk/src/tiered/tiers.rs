@@ -5,12 +5,16 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use bytes::Bytes;
-use eldest::{Clock, LruCache};
+use eldest::LruCache;
 
+use super::clocks::Clocks;
 use super::disk::DiskTier;
-use super::item::{Deadline, Digest, Item};
+use super::format::Digest;
+use super::hold::Value;
+use super::item::{Deadline, Item};
 use super::ledger::Ticket;
 use super::stats::TieredStats;
+use crate::index::HitFlag;
 
 /// Gives a value's time to live, or `Duration::MAX` for none.
 pub(super) type Lifetime = Box<dyn Fn(&str, &Bytes) -> Duration + Send + Sync>;
@@ -18,7 +22,7 @@ pub(super) type Lifetime = Box<dyn Fn(&str, &Bytes) -> Duration + Send + Sync>;
 pub(super) struct Tiers {
     pub(super) memory: LruCache<Arc<str>, Item>,
     pub(super) disk: DiskTier,
-    pub(super) wall_clock: Arc<dyn Clock>,
+    pub(super) clocks: Clocks,
     pub(super) lifetime: Lifetime,
     /// Relaxed, like `loads`: nothing is ordered by them.
     pub(super) misses: AtomicU64,
@@ -27,7 +31,9 @@ pub(super) struct Tiers {
 
 impl Tiers {
     pub(super) fn in_memory(&self, key: &str) -> Option<Bytes> {
-        self.memory.get_if_present(key).map(|item| item.bytes)
+        let item = self.memory.get_if_present(key)?;
+        item.hit.raise();
+        Some(item.value.into_bytes())
     }
 
     pub(super) fn ticket(&self, key: &str) -> Ticket {
@@ -41,24 +47,43 @@ impl Tiers {
         found
     }
 
+    /// Reads the key from disk, inside a load. Blocks.
+    pub(super) fn read(&self, key: &str, ticket: &Ticket) -> Option<Item> {
+        self.disk.tend();
+        self.disk.read(key, ticket)
+    }
+
     /// Reads the key from disk, outside any load, and copies it to memory. Blocks.
     pub(super) fn promote(&self, key: &str) -> Option<Bytes> {
+        self.disk.tend();
+        let item = self.promote_in_turn(key)?;
+        // The user's clock stood still over that read, however slow.
+        let is_live = !item.deadline.has_passed(self.clocks.wall());
+        is_live.then(|| item.value.into_bytes())
+    }
+
+    fn promote_in_turn(&self, key: &str) -> Option<Item> {
+        let _hold = self.clocks.hold();
         let queued = self.ticket(key);
         let _reading = queued.turns.reading.lock();
         // A fresh ticket, since a write during the wait does not overtake a read that follows it.
         let ticket = self.disk.ledger.ticket(queued.digest);
-        self.in_memory(key).or_else(|| {
+        self.memory.get_if_present(key).or_else(|| {
             let item = self.disk.read(key, &ticket)?;
             ticket.promote(|| drop(self.memory.put_if_absent(key.into(), item.clone())));
-            Some(item.bytes)
+            Some(item)
         })
     }
 
     /// Starts a value's life.
     pub(super) fn item(&self, key: &str, bytes: Bytes, time_to_live: Option<Duration>) -> Item {
         let time_to_live = time_to_live.unwrap_or_else(|| (self.lifetime)(key, &bytes));
-        let deadline = Deadline::after(self.wall_clock.now(), time_to_live);
-        Item { bytes, deadline }
+        let deadline = Deadline::after(self.clocks.wall(), time_to_live);
+        Item {
+            value: Value::new(bytes),
+            deadline,
+            hit: HitFlag::default(),
+        }
     }
 
     pub(super) fn loaded(&self, key: &str, bytes: Bytes) -> Item {
@@ -68,25 +93,39 @@ impl Tiers {
 
     /// Stores a loaded value in memory and owes it to the disk, unless it is expired or overtaken.
     /// If this returns `true`, the caller must have the ticket written.
-    pub(super) fn fill(&self, key: &Arc<str>, item: &Item, ticket: &Ticket) -> bool {
+    ///
+    /// The caller drops `evicted` once its load has ended, so that a destructor may load that key.
+    pub(super) fn fill(
+        &self,
+        key: &Arc<str>,
+        item: &Item,
+        ticket: &Ticket,
+        evicted: &mut Vec<Value>,
+    ) -> bool {
+        let hold = self.clocks.hold();
         let offer = || self.memory.put_if_absent(key.clone(), item.clone());
-        !item.deadline.has_passed(self.wall_clock.now())
-            && ticket.fill(key, item, || offer().is_none())
+        let is_filled = !item.deadline.has_passed(self.clocks.wall())
+            && ticket.fill(key, item, || offer().is_none());
+        evicted.extend(hold.end());
+        is_filled
     }
 
     /// Makes a put or a removal take effect. The caller must have the ticket written.
     pub(super) fn set(&self, key: &str, item: Option<Item>) -> Ticket {
         let ticket = self.ticket(key);
         let entry = item.map(|item| (Arc::from(key), item));
+        let hold = self.clocks.hold();
         ticket.set(entry.clone(), || match entry {
             Some((key, item)) => drop(self.memory.put(key, item)),
             None => drop(self.memory.remove(key)),
         });
+        drop(hold);
         ticket
     }
 
     /// Makes `evict_all` take effect. The caller must have the disk wiped.
     pub(super) fn clear(&self) {
+        let _hold = self.clocks.hold();
         self.disk.ledger.clear(|| self.memory.evict_all());
     }
 

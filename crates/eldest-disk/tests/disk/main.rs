@@ -1,15 +1,19 @@
-//! Tests of `DiskLruCache` through its public API, on the real file system.
+//! Tests of the caches through their public API, on the real file system.
 
 mod editing;
 mod eviction;
 mod fixture;
+#[cfg(feature = "tokio")]
+mod futures;
 mod inspection;
 mod interop;
 mod journal;
 mod kill;
 mod lifecycle;
 mod model;
+mod moved_directory;
 mod pitfalls;
 mod recovery;
+mod shared_directory;
 mod support;
 mod threads;

@@ -191,13 +191,10 @@ fn another_app_version_or_value_count_starts_empty_or_is_refused() {
 #[test]
 fn orphans_and_stray_temporary_files_are_swept() {
     let dir = Dir::with("CLEAN a 2 2\n", &["a", "orphan"]);
-    OTHER_FILES
-        .iter()
-        .chain(&["a.0.tmp", "b.1.0123456789abcdef.tmp"])
-        .for_each(|name| dir.write(name, "?"));
+    dir.write("a.0.tmp", "?");
+    dir.write("b.1.0123456789abcdef.tmp", "?");
     let cache = dir.open();
     assert_eq!(cache.recovery().findings().len(), 4);
-    OTHER_FILES.iter().for_each(|name| dir.remove(name));
     assert_entry(&cache, "a", "a0", "a1");
     dir.assert_matches(&cache);
 }

@@ -9,30 +9,22 @@ use parking_lot::Mutex;
 use tokio::runtime::Runtime;
 
 use super::*;
-use crate::Error;
 
-/// One blocking thread, so that its tasks run in order.
 fn runtime() -> Runtime {
-    let mut builder = tokio::runtime::Builder::new_current_thread();
-    builder.max_blocking_threads(1).build().unwrap()
+    tokio::runtime::Builder::new_current_thread()
+        .build()
+        .unwrap()
 }
 
-fn finish_blocking_tasks(runtime: &Runtime) {
-    runtime.block_on(runtime.spawn_blocking(|| ())).unwrap();
-}
-
-/// Keeps later blocking tasks from starting.
-fn occupy(runtime: &Runtime) -> Pause {
-    let (pause, wait) = Pause::new();
-    runtime.spawn_blocking(wait);
-    pause.wait_until_reached();
-    pause
-}
-
-/// Polls once, with the blocking thread held, so that the future stops at its next disk step.
-fn step(runtime: &Runtime, future: Pin<&mut (impl Future + ?Sized)>) -> bool {
-    let (_context, _pause) = (runtime.enter(), occupy(runtime));
+/// With the workers paused, so that the future stops at its next disk step.
+fn step(cache: &TieredCache, future: Pin<&mut (impl Future + ?Sized)>) -> bool {
+    cache.workers.pause();
+    cache.workers.finish();
     (future.poll(&mut Context::from_waker(Waker::noop()))).is_ready()
+}
+
+fn finish(cache: &TieredCache, mut future: Pin<&mut (impl Future + ?Sized)>) {
+    assert!((0..10).any(|_| step(cache, future.as_mut())));
 }
 
 #[test]
@@ -98,23 +90,22 @@ const LOADS: [Call; 2] = [
 
 /// Returns whether the call finished within `steps`.
 fn advance(
-    runtime: &Runtime,
+    cache: &TieredCache,
     call: &mut Pin<Box<dyn Future<Output = ()> + '_>>,
     steps: u8,
 ) -> bool {
-    let is_finished = (0..steps).any(|_| step(runtime, call.as_mut()));
-    finish_blocking_tasks(runtime);
+    let is_finished = (0..steps).any(|_| step(cache, call.as_mut()));
+    cache.workers.finish();
     is_finished
 }
 
 #[test]
 fn a_load_dropped_at_any_point_fills_both_tiers_or_neither() {
-    let runtime = runtime();
     for load in LOADS {
         for steps in 0.. {
             let machine = Machine::default();
             let cache = machine.open();
-            let is_finished = advance(&runtime, &mut load(&cache), steps);
+            let is_finished = advance(&cache, &mut load(&cache), steps);
             let expected = (cache.stats().loads == 1).then_some("K");
             machine.assert_both_tiers(&cache, "k", expected);
             assert_eq!(cache.get_with("k", || "K".into()), "K");
@@ -128,17 +119,16 @@ fn a_load_dropped_at_any_point_fills_both_tiers_or_neither() {
 
 #[test]
 fn a_load_overtaken_at_any_point_brings_back_nothing() {
-    let runtime = runtime();
     for (write, expected) in WRITES {
         for load in LOADS {
             for steps in 1..5 {
                 let machine = Machine::default();
                 let cache = machine.open_with_old_on_disk();
                 let mut call = load(&cache);
-                let is_finished = advance(&runtime, &mut call, steps);
+                let is_finished = advance(&cache, &mut call, steps);
                 write(&cache).unwrap();
                 if !is_finished {
-                    runtime.block_on(call);
+                    finish(&cache, call.as_mut());
                 }
                 // A loader that starts after a removal is not stale.
                 let fresh = (cache.stats().loads == 1).then_some("K");
@@ -155,29 +145,26 @@ fn a_write_dropped_before_its_disk_step_still_reaches_the_disk() {
         |cache| Box::pin(async { cache.remove_async("k").await.unwrap() }),
         |cache| Box::pin(async { cache.evict_all_async().await.unwrap() }),
     ];
-    let runtime = runtime();
-    let _context = runtime.enter();
     for (write, (_, expected)) in writes.into_iter().zip(WRITES) {
         let machine = Machine::default();
         let cache = machine.open_with_old_on_disk();
-        let pause = occupy(&runtime);
+        cache.workers.pause();
         let polled = (write(&cache).as_mut()).poll(&mut Context::from_waker(Waker::noop()));
         assert!(polled.is_pending());
         forget(&cache, "k");
         assert_eq!(text(&cache, "k").as_deref(), expected);
-        drop(pause);
-        finish_blocking_tasks(&runtime);
+        cache.workers.finish();
         machine.assert_both_tiers(&cache, "k", expected);
     }
 }
 
 #[test]
 fn a_blocking_caller_takes_over_from_a_dropped_loader() {
-    let (machine, runtime) = (Machine::default(), runtime());
+    let machine = Machine::default();
     let cache = machine.open();
     thread::scope(|scope| {
         let mut stuck = pin!(cache.get_with_async("k", pending()));
-        assert!(!step(&runtime, stuck.as_mut()) && !step(&runtime, stuck.as_mut()));
+        assert!(!step(&cache, stuck.as_mut()) && !step(&cache, stuck.as_mut()));
         scope.spawn(|| cache.get_with("k", || "second".into()));
         wait_for_loading_calls(&cache, 2);
         assert_eq!(cache.stats().loads, 0);
@@ -187,30 +174,48 @@ fn a_blocking_caller_takes_over_from_a_dropped_loader() {
 
 #[test]
 fn a_waiter_that_takes_over_after_a_removal_fills_both_tiers() {
-    let runtime = runtime();
     for load in LOADS {
         let machine = Machine::default();
         let cache = machine.open();
         let mut stuck = Box::pin(cache.get_with_async("k", pending()));
-        assert!(!step(&runtime, stuck.as_mut()));
+        assert!(!step(&cache, stuck.as_mut()));
         let mut waiter = load(&cache);
-        assert!(!advance(&runtime, &mut waiter, 3));
+        assert!(!advance(&cache, &mut waiter, 3));
         cache.remove("k").unwrap();
         drop(stuck);
-        runtime.block_on(waiter);
+        finish(&cache, waiter.as_mut());
         machine.assert_both_tiers(&cache, "k", Some("K"));
     }
 }
 
 #[test]
-fn a_write_that_the_runtime_never_runs_is_an_error_and_hides_the_old_copy() {
+fn a_dropped_read_is_cancelled() {
+    let machine = Machine::default();
+    let cache = machine.open_with_old_on_disk();
+    assert!(!step(&cache, pin!(cache.get_async("k"))));
+    assert!(!cache.workers.readers.step());
+}
+
+#[test]
+fn a_runtime_that_has_shut_down_is_not_needed() {
     let machine = Machine::default();
     let cache = machine.open_with_old_on_disk();
     let shut_down = runtime().handle().clone();
-    let removed = shut_down.block_on(cache.remove_async("k"));
-    assert!(matches!(removed, Err(Error::Closed)));
-    assert_eq!(cache.get("k"), None);
-    assert_eq!(cache.stats().pending_removals, 1);
-    cache.flush().unwrap();
+    shut_down.block_on(cache.remove_async("k")).unwrap();
     machine.assert_both_tiers(&cache, "k", None);
+}
+
+#[test]
+fn loads_do_not_wait_behind_calls_that_empty_the_disk() {
+    let machine = Machine::default();
+    let cache = machine.open_with_old_on_disk();
+    let stall = machine.stall(Op::Remove, "k");
+    for _ in 0..20 {
+        let _ = pin!(cache.evict_all_async()).poll(&mut Context::from_waker(Waker::noop()));
+    }
+    stall.wait_until_reached();
+    let handle = cache.clone();
+    without_hanging(move || runtime().block_on(handle.get_with_async("a", ready("v".into()))));
+    drop((stall, cache));
+    assert_eq!(machine.open().get("a").unwrap(), "v");
 }

@@ -45,10 +45,12 @@ fn a_failing_disk_is_left_alone_and_then_used_again() {
 #[test]
 fn failing_reads_are_misses_until_the_disk_recovers() {
     let machine = Machine::default();
+    let keys = ["a", "b", "c", "d", "e"];
+    machine.open().get_all_with(keys, capitals);
     let cache = machine.open_with_old_on_disk();
     machine.break_disk();
-    for _ in 0..10 {
-        assert_eq!(cache.get("k"), None);
+    for key in keys {
+        assert_eq!(cache.get(key), None);
     }
     assert!(cache.stats().is_degraded);
     assert_eq!(cache.stats().disk_errors, u64::from(FAILURES_TO_TRIP));
@@ -60,11 +62,11 @@ fn failing_reads_are_misses_until_the_disk_recovers() {
 }
 
 #[test]
-fn a_full_disk_serves_what_it_has_and_gives_up_what_is_replaced() {
+fn a_disk_that_refuses_new_files_serves_what_it_has_and_gives_up_what_is_replaced() {
     let machine = Machine::default();
     machine.open().put("kept", "v").unwrap();
     let cache = machine.open_with_old_on_disk();
-    (machine.fs).inject(|op, _| (op == Op::Create).then_some(Fault::DiskFull));
+    (machine.fs).inject(|op, _| (op == Op::Create).then_some(Fault::Denied));
     for key in ["a", "b", "c", "k"] {
         cache.put(key, "new").unwrap();
     }
@@ -162,7 +164,6 @@ fn a_write_that_succeeds_leaves_no_old_copy_whichever_operations_fail() {
     }
 }
 
-/// The disk cache itself cannot forget these entries, since it reads the journal anew.
 #[test]
 #[cfg(unix)]
 fn a_directory_that_goes_away_and_returns_brings_back_nothing_removed() {
@@ -191,7 +192,6 @@ fn a_directory_that_goes_away_and_returns_brings_back_nothing_removed() {
 
     clock.advance(PAUSE);
     cache.put("other", "v").unwrap();
-    assert!(cache.stats().disk_len > 2, "some old copies are back");
     assert!(keys.iter().all(|key| cache.get(key).is_none()));
     drop(cache);
     let cache = TieredCache::open(&dir, ROOMY, ROOMY).unwrap();
@@ -218,4 +218,60 @@ fn too_many_owed_removals_become_one_wipe() {
     assert!(!cache.stats().is_degraded);
     machine.assert_both_tiers(&cache, "k", None);
     machine.assert_both_tiers(&cache, "other", Some("v"));
+}
+
+#[test]
+fn keys_whose_own_files_fail_do_not_stop_the_others() {
+    // Any error for one key, and refusals for any number.
+    for (fault, bad_keys) in [
+        (Fault::Io, &["k"][..]),
+        (Fault::Denied, &["k", "l", "m", "n"]),
+    ] {
+        for op in [Op::Remove, Op::Open] {
+            let machine = Machine::default();
+            (machine.open()).get_all_with(["k", "l", "m", "n", "kept"], capitals);
+            let cache = machine.open();
+            let names = bad_keys.iter().map(|key| format!("{}.1", disk_key(key)));
+            let names: Vec<_> = names.collect();
+            let is_bad = move |name: &str| names.iter().any(|bad| bad == name);
+            (machine.fs).inject(move |now, name| (now == op && is_bad(name)).then_some(fault));
+            for key in bad_keys.iter().flat_map(|key| [key; 4]) {
+                match op {
+                    Op::Open => assert_eq!(cache.get(key), None),
+                    _ => {
+                        let _ = cache.put(key, "new");
+                        let _ = cache.remove(key);
+                    }
+                }
+            }
+            assert!(cache.stats().disk_errors >= 3 && !cache.stats().is_degraded);
+            assert_eq!(cache.get("kept").unwrap(), "KEPT");
+            cache.put("other", "v").unwrap();
+            assert_eq!(machine.after_kill().get("other").unwrap(), "v");
+        }
+    }
+}
+
+#[test]
+#[cfg(unix)]
+fn a_key_whose_file_cannot_be_replaced_does_not_stop_the_others() {
+    let dir = tempfile::tempdir().unwrap();
+    let cache = TieredCache::open(&dir, ROOMY, ROOMY).unwrap();
+    for key in ["a", "b", "c"] {
+        cache.put(key, "old").unwrap();
+        let file = dir.path().join(format!("{}.1", disk_key(key)));
+        fs::remove_file(&file).unwrap();
+        fs::create_dir_all(file.join("in the way")).unwrap();
+    }
+    for key in ["a", "a", "a", "b", "c"] {
+        let _ = cache.put(key, "new");
+        assert_eq!(cache.get(key).unwrap(), "new");
+    }
+    cache.put("other", "v").unwrap();
+    drop(cache);
+    let cache = TieredCache::open(&dir, ROOMY, ROOMY).unwrap();
+    assert_eq!(
+        (cache.get("a"), cache.get("other")),
+        (None, Some("v".into()))
+    );
 }

@@ -5,7 +5,7 @@ use std::path::Path;
 use std::time::SystemTime;
 
 use super::*;
-use crate::DiskLruCache;
+use crate::{DiskLruCache, Finding, verify};
 
 /// 2023-11-14 22:13:20 UTC.
 const WRITTEN_AT: Duration = Duration::from_secs(1_700_000_000);
@@ -18,31 +18,69 @@ fn open_at(dir: &Path, now: Duration) -> TieredCache {
     options.open().unwrap()
 }
 
-/// Never change a fixture.
-fn release_0_1() -> tempfile::TempDir {
-    let fixture = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/tiered-0.1.0");
+/// The same entries in each version of the format. Never change a fixture.
+const FIXTURES: [&str; 2] = ["tiered-0.1.0", "tiered-v2"];
+
+fn copy_of(fixture: &str) -> tempfile::TempDir {
+    let fixtures = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures");
     let copy = tempfile::tempdir().unwrap();
-    for file in fs::read_dir(fixture).unwrap().map(Result::unwrap) {
+    for file in fs::read_dir(fixtures.join(fixture)).unwrap() {
+        let file = file.unwrap();
         fs::copy(file.path(), copy.path().join(file.file_name())).unwrap();
     }
     copy
 }
 
 #[test]
-fn the_directory_of_release_0_1_opens() {
-    let dir = release_0_1();
-    let cache = open_at(dir.path(), WRITTEN_AT + HOUR - Duration::from_nanos(1));
-    assert_eq!(cache.get("abc").unwrap(), "for ever");
-    assert_eq!(
-        cache.get("/café?q=1 2").unwrap(),
-        &b"\0\xff for an hour"[..]
-    );
-    assert_eq!(cache.get("").unwrap(), "");
-    assert_eq!(cache.get("removed"), None);
-    drop(cache);
-    let cache = open_at(dir.path(), WRITTEN_AT + HOUR);
-    assert_eq!(cache.get("/café?q=1 2"), None);
-    assert_eq!(cache.get("abc").unwrap(), "for ever");
+fn the_directory_of_every_version_opens() {
+    for dir in FIXTURES.map(copy_of) {
+        let cache = open_at(dir.path(), WRITTEN_AT + HOUR - Duration::from_nanos(1));
+        assert_eq!(cache.get("abc").unwrap(), "for ever");
+        assert_eq!(
+            cache.get("/café?q=1 2").unwrap(),
+            &b"\0\xff for an hour"[..]
+        );
+        assert_eq!(cache.get("").unwrap(), "");
+        assert_eq!(cache.get("removed"), None);
+        drop(cache);
+        let cache = open_at(dir.path(), WRITTEN_AT + HOUR);
+        assert_eq!(cache.get("/café?q=1 2"), None);
+        assert_eq!(cache.get("abc").unwrap(), "for ever");
+        assert_eq!(cache.stats().disk_errors, 0);
+    }
+}
+
+#[test]
+fn only_entries_with_checksums_count_as_verified() {
+    for (dir, with_checksums) in FIXTURES.map(copy_of).into_iter().zip([1, 4]) {
+        open_at(dir.path(), WRITTEN_AT).put("new", "v").unwrap();
+        let found = verify(&dir).unwrap();
+        assert_eq!(found.report.findings(), []);
+        assert_eq!(
+            (found.entries.len(), found.verified),
+            (4, Some(with_checksums))
+        );
+    }
+}
+
+#[test]
+fn verifying_finds_any_flipped_bit_even_in_the_only_entry() {
+    let dir = tempfile::tempdir().unwrap();
+    open_at(dir.path(), WRITTEN_AT).put("k", "value").unwrap();
+    for index in 0..2 {
+        let file = dir.path().join(format!("{}.{index}", disk_key("k")));
+        let sound = fs::read(&file).unwrap();
+        for bit in 0..8 * sound.len() {
+            let mut bytes = sound.clone();
+            bytes[bit / 8] ^= 1 << (bit % 8);
+            fs::write(&file, bytes).unwrap();
+            let found = verify(&dir).unwrap();
+            let key = disk_key("k");
+            assert_eq!(found.report.findings(), [Finding::BadChecksum { key }]);
+            assert_eq!((found.entries.len(), found.verified), (0, Some(0)));
+        }
+        fs::write(&file, sound).unwrap();
+    }
 }
 
 #[test]
@@ -55,7 +93,7 @@ fn this_release_writes_the_same_files() {
     cache.get_with("", Bytes::new);
     cache.remove("removed").unwrap();
     drop(cache);
-    let fixture = release_0_1();
+    let fixture = copy_of("tiered-v2");
     for file in fs::read_dir(&fixture).unwrap().map(Result::unwrap) {
         let written = fs::read(dir.path().join(file.file_name())).unwrap();
         assert_eq!(written, fs::read(file.path()).unwrap(), "{file:?}");
@@ -75,7 +113,7 @@ fn an_entry_is_named_by_sha_256_and_has_a_wall_clock_deadline() {
     let name = "ba7816bf8f01cfea414140de5dae2223b00361a396177a9cb410ff61f20015ad";
     let value = |index| fs::read(dir.path().join(format!("{name}.{index}"))).unwrap();
     let header = value(0);
-    assert_eq!((header[0], &header[9..]), (1, &b"abc"[..]));
+    assert_eq!((header[0], &header[17..]), (2, &b"abc"[..]));
     let deadline = u64::from_le_bytes(header[1..9].try_into().unwrap());
     assert!((earliest..=latest).contains(&deadline.into()));
     assert_eq!(value(1), b"bytes");
@@ -87,6 +125,8 @@ fn an_entry_of_another_format_or_key_is_a_miss_and_is_removed() {
     let cases = [
         (header(1, "k"), Some("body")),
         (header(2, "k"), None),
+        (header(2, "checksumk"), None),
+        (header(3, "k"), None),
         (header(1, "j"), None),
         (header(1, "kk"), None),
         (vec![0; 10], None),
@@ -104,6 +144,6 @@ fn an_entry_of_another_format_or_key_is_a_miss_and_is_removed() {
         assert_eq!(text(&cache, "k").as_deref(), expected);
         let stats = cache.stats();
         assert_eq!(stats.disk_len, u64::from(expected.is_some()));
-        assert_eq!(stats.disk_errors, 0);
+        assert_eq!(stats.disk_errors, u64::from(expected.is_none()));
     }
 }

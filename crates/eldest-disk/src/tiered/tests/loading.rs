@@ -22,7 +22,7 @@ fn a_lookup_tries_memory_then_disk_then_the_loader() {
     assert_eq!((stats.memory_hits, stats.disk_hits), (2, 1));
     assert_eq!((stats.misses, stats.loads, stats.disk_writes), (2, 1, 1));
     assert_eq!((stats.memory_size, stats.memory_len), (2 + 128, 1));
-    assert_eq!((stats.disk_size, stats.disk_len), (2 + 9, 1));
+    assert_eq!((stats.disk_size, stats.disk_len), (2 + 17, 1));
     machine.assert_both_tiers(&cache, "k", Some("v"));
 }
 

@@ -1,10 +1,5 @@
 //! Races, made certain by holding up a loader or one file operation.
 
-use std::sync::Arc;
-
-use eldest::Clock;
-use parking_lot::Mutex;
-
 use super::*;
 
 type Load = fn(&TieredCache, &mut dyn FnMut() -> Bytes) -> Bytes;
@@ -106,7 +101,9 @@ fn a_load_detached_just_before_its_ticket_leaves_the_tiers_agreeing() {
     let detached_load = |cache: &TieredCache| {
         let (tiers, ticket) = (&cache.tiers, cache.tiers.ticket("k"));
         let item = tiers.loaded("k", "detached".into());
-        let fill = tiers.fill(&"k".into(), &item, &ticket).then_some(ticket);
+        let fill = tiers
+            .fill(&"k".into(), &item, &ticket, &mut Vec::new())
+            .then_some(ticket);
         tiers.disk.write_fills(fill);
     };
     let machine = Machine::default();
@@ -299,35 +296,40 @@ fn a_removal_learns_of_a_failure_that_another_thread_met() {
     cache.tiers.disk.write(&removal).unwrap_err();
 }
 
-/// A clock that runs a hook at its next reading.
-#[derive(Clone, Default)]
-struct HookedClock(Arc<Mutex<Option<Hook>>>);
-
-type Hook = Box<dyn FnOnce() + Send>;
-
-impl Clock for HookedClock {
-    fn now(&self) -> Duration {
-        let hook = self.0.lock().take();
-        hook.into_iter().for_each(|hook| hook());
-        Duration::ZERO
-    }
+#[test]
+fn a_wipe_waits_for_a_writer_that_has_not_opened_its_edit_yet() {
+    let machine = Machine::default();
+    let cache = machine.open();
+    thread::scope(|scope| {
+        let stall = machine.fs.stall(Op::Stat, "journal");
+        scope.spawn(|| cache.put("k", "stale").unwrap());
+        stall.wait_until_reached();
+        assert!(cache.tiers.disk.wiping.try_write().is_none());
+        scope.spawn(|| cache.evict_all().unwrap());
+        wait_until(|| cache.tiers.disk.wiping.try_read().is_none());
+    });
+    machine.assert_both_tiers(&cache, "k", None);
 }
 
 #[test]
-fn a_wipe_waits_for_a_writer_that_has_not_reached_the_disk_yet() {
-    let (machine, clock) = (Machine::default(), HookedClock::default());
-    let options = builder(ROOMY, ROOMY).clock(clock.clone());
-    let cache = (options.open_with(|disk| disk.file_system(machine.fs.clone()))).unwrap();
-    let item = cache.tiers.item("k", "stale".into(), None);
-    let put = cache.tiers.set("k", Some(item));
+fn no_call_waits_while_evict_all_deletes_files() {
+    let machine = Machine::default();
+    let cache = machine.open();
+    cache.get_all_with((0..100).map(|number| number.to_string()), capitals);
     thread::scope(|scope| {
-        // The writer reads the clock between learning its change and opening its edit.
-        let (pause, wait) = Pause::new();
-        *clock.0.lock() = Some(Box::new(wait));
-        scope.spawn(|| cache.tiers.disk.write(&{ put }).unwrap());
-        pause.wait_until_reached();
-        let wipe = scope.spawn(|| cache.evict_all().unwrap());
-        wait_until(|| wipe.is_finished() || cache.tiers.disk.wiping.try_read().is_none());
+        let stall = machine.stall(Op::Remove, "0");
+        scope.spawn(|| cache.evict_all().unwrap());
+        stall.wait_until_reached();
+        let cache = cache.clone();
+        without_hanging(move || {
+            assert_eq!(cache.get_with("50", || "loaded".into()), "loaded");
+            cache.get_all_with(["a", "b"], capitals);
+            cache.put("99", "put").unwrap();
+            cache.remove("a").unwrap();
+            assert_eq!(cache.get("98"), None);
+        });
     });
-    machine.assert_both_tiers(&cache, "k", None);
+    machine.assert_both_tiers(&cache, "50", Some("loaded"));
+    machine.assert_both_tiers(&cache, "99", Some("put"));
+    assert_eq!(machine.fs.contents().len(), 1 + 2 * 3);
 }

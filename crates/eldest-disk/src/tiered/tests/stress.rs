@@ -62,7 +62,7 @@ fn assert_at_least(found: Option<Bytes>, floor: u64) {
 fn run(seed: u64, faults_per_1000: u32) {
     let (machine, origin) = (&Machine::default(), &Origin::default());
     // Memory holds one entry and the disk three, so both evict all the time.
-    let cache = &machine.open_with(builder(200, 42));
+    let cache = &machine.open_with(builder(200, 66));
     let mut rng = fastrand::Rng::with_seed(seed);
     let mut faults = rng.fork();
     (machine.fs).inject(move |_, _| (faults.u32(..1000) < faults_per_1000).then_some(Fault::Io));

@@ -1,0 +1,77 @@
+//! Telling the cache's leftovers from the files of others.
+//!
+//! `syslog.1` is named like a value, so a name proves nothing. It is believed only in a directory
+//! that shows no sign of being shared. Elsewhere a file must be known to be the cache's.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use super::journal_reader::Source;
+use crate::error::Result;
+use crate::files::names::{self, Stage, ValueFile, is_digest, is_valid_key};
+use crate::files::{Directory, read_small};
+
+/// Whether a key and the bytes of its first value can only be this application's.
+pub(crate) type Recognize = fn(&str, &[u8]) -> bool;
+
+pub(super) struct Leftovers<'a> {
+    /// Sorted.
+    pub(super) ours: Vec<&'a str>,
+    /// Some file is named like a value, but is not known to be one.
+    pub(super) has_lookalikes: bool,
+}
+
+/// Sorts out the names that are no entry's values. `is_known` tells the keys that are in the
+/// journal's index, or were until they were dropped.
+pub(super) fn find_leftovers<'a>(
+    dir: &Arc<Directory>,
+    unused: Vec<&'a str>,
+    (has_journal, value_count): (bool, usize),
+    is_known: impl Fn(&str) -> bool,
+    recognize: Option<Recognize>,
+) -> Result<Leftovers<'a>> {
+    let (mut ours, mut doubtful) = (Vec::new(), Vec::new());
+    let (mut is_shared, mut has_backup) = (false, false);
+    for name in unused {
+        match ValueFile::parse(name).filter(|file| file.index < value_count) {
+            Some(file) if is_known(file.key) => ours.push(name),
+            // `libz.so.1` looks like a value of AOSP's, but such a key counts only if it is known.
+            Some(file) if !is_valid_key(file.key) => is_shared = true,
+            Some(file) if file.stage == Stage::OurDraft => ours.push(name),
+            Some(file) => doubtful.push((name, file.key)),
+            None => match name {
+                names::JOURNAL | names::LOCK => {}
+                names::JOURNAL_TEMP => ours.push(name),
+                names::JOURNAL_BACKUP => has_backup = true,
+                _ => is_shared = true,
+            },
+        }
+    }
+    // Without a journal these were here before the cache, unless their names give them away. An
+    // application that can recognize its entries names them all by digests.
+    let needs_digests = !has_journal || recognize.is_some();
+    is_shared |= needs_digests && doubtful.iter().any(|(_, key)| !is_digest(key));
+
+    if has_backup && (!is_shared || Source::open(dir, names::JOURNAL_BACKUP).is_ok()) {
+        ours.push(names::JOURNAL_BACKUP);
+    }
+    let mut foreign = HashSet::new();
+    if is_shared && !doubtful.is_empty() {
+        foreign.extend(doubtful.iter().map(|&(_, key)| key));
+        if let Some(source) = Source::find(dir)? {
+            source.for_each_key(dir, |key| _ = foreign.remove(key))?;
+        }
+        if let Some(recognize) = recognize {
+            let is_ours = |key: &str| read_small(dir, key, 0).is_some_and(|it| recognize(key, &it));
+            foreign.retain(|key| !(is_digest(key) && is_ours(key)));
+        }
+    }
+    doubtful.retain(|(_, key)| !foreign.contains(key));
+    ours.extend(doubtful.into_iter().map(|(name, _)| name));
+    ours.sort_unstable();
+    let has_lookalikes = !foreign.is_empty();
+    Ok(Leftovers {
+        ours,
+        has_lookalikes,
+    })
+}

@@ -1,0 +1,143 @@
+//! The threads of the async calls, and the work that dropped futures leave to them.
+
+use std::collections::HashSet;
+use std::pin::pin;
+use std::sync::Arc;
+use std::task::{Context, Waker};
+
+use parking_lot::Mutex;
+
+use super::*;
+
+const VALUE_LEN: usize = 256 << 10;
+
+fn poll_once_and_drop(future: impl Future) {
+    let _ = pin!(future).poll(&mut Context::from_waker(Waker::noop()));
+}
+
+#[test]
+fn blocking_loads_that_fill_the_runtimes_pool_can_join_an_async_load() {
+    without_hanging(|| {
+        let mut runtime = tokio::runtime::Builder::new_current_thread();
+        let runtime = runtime.max_blocking_threads(4).build().unwrap();
+        let cache = Machine::default().open();
+        let start = Arc::new(std::sync::Barrier::new(5));
+        let joiners = [(); 4].map(|()| {
+            let (cache, start) = (cache.clone(), start.clone());
+            runtime.spawn_blocking(move || {
+                start.wait();
+                start.wait();
+                cache.get_with("k", || unreachable!())
+            })
+        });
+        start.wait();
+        runtime.block_on(async {
+            let (finish, finished) = tokio::sync::oneshot::channel();
+            let mut load = pin!(cache.get_with_async("k", async { finished.await.unwrap() }));
+            poll_once_and_drop(&mut load);
+            start.wait();
+            wait_for_loading_calls(&cache, 5);
+            finish.send("v".into()).unwrap();
+            assert_eq!(load.await, "v");
+            for joiner in joiners {
+                assert_eq!(joiner.await.unwrap(), "v");
+            }
+        });
+    });
+}
+
+#[test]
+fn dropped_writes_hold_bounded_memory_and_threads_and_hide_their_old_copies() {
+    let machine = Machine::default();
+    // The disk tier is too small for the new values, which spares the test from writing them.
+    let cache = machine.open_with(builder(1 << 20, 100_000));
+    let keys: Vec<_> = (0..4000).map(|number| number.to_string()).collect();
+    let with_old_copies = || keys.iter().step_by(40);
+    cache.get_all_with(with_old_copies(), capitals);
+    let threads = Arc::new(Mutex::new(HashSet::new()));
+    let seen = threads.clone();
+    machine.fs.inject(move |_, _| {
+        seen.lock().insert(thread::current().id());
+        None
+    });
+
+    // Under the disk cache's lock, so that it holds up every write.
+    let stall = machine.fs.stall(Op::Stat, "journal");
+    let (value, alive) = (Bytes::from(vec![1; VALUE_LEN]), Arc::new(()));
+    for key in &keys {
+        let alive = alive.clone();
+        poll_once_and_drop(cache.put_async(key, owned(value.clone(), || drop(alive))));
+    }
+    assert!(Arc::strong_count(&alive) * VALUE_LEN < 40 << 20);
+    drop(stall);
+    assert!(with_old_copies().all(|key| cache.get(key).is_none_or(|found| found == value)));
+
+    drop(cache);
+    assert_eq!(Arc::strong_count(&alive), 1);
+    assert!(threads.lock().len() <= 1 + 8);
+    assert_eq!(machine.open().stats().disk_len, 0);
+}
+
+#[test]
+fn writes_that_are_awaited_never_skip_the_disk() {
+    let machine = Machine::default();
+    let cache = machine.open();
+    cache.workers.pause();
+    let (value, alive) = (Bytes::from(vec![1; 2 * ROOMY as usize]), Arc::new(()));
+    let keys: Vec<_> = (0..40).map(|number| number.to_string()).collect();
+    let mut writes = Vec::new();
+    for key in &keys {
+        let alive = alive.clone();
+        let mut write = Box::pin(cache.put_async(key, owned(value.clone(), || drop(alive))));
+        poll_once_and_drop(&mut write);
+        writes.push(write);
+    }
+    assert_eq!(Arc::strong_count(&alive), 1 + keys.len());
+    drop(writes);
+    assert_eq!(Arc::strong_count(&alive), 1 + 11, "those within 24 MiB");
+}
+
+#[test]
+fn a_write_that_skips_the_disk_spares_a_later_value_of_its_key() {
+    let machine = Machine::default();
+    let cache = machine.open();
+    cache.workers.pause();
+    poll_once_and_drop(cache.put_async("filler", vec![0; (24 << 20) - 1024]));
+    let mut earlier = Box::pin(cache.put_async("k", "earlier"));
+    let mut later = Box::pin(cache.put_async("k", "later"));
+    poll_once_and_drop(&mut earlier);
+    poll_once_and_drop(&mut later);
+    drop(earlier);
+    cache.workers.finish();
+    machine.assert_both_tiers(&cache, "k", Some("later"));
+}
+
+#[test]
+fn dropped_removals_are_bounded_too() {
+    let machine = Machine::default();
+    let cache = machine.open_with_old_on_disk();
+    cache.workers.pause();
+    poll_once_and_drop(cache.put_async("filler", vec![0; (24 << 20) - 1024]));
+    (0..20_000).for_each(|number| poll_once_and_drop(cache.remove_async(&number.to_string())));
+    poll_once_and_drop(cache.remove_async("k"));
+    assert!(tickets(&cache) < 16_400);
+    assert_eq!(cache.get("k"), None);
+    drop(cache);
+    assert_eq!(machine.open().get("k"), None);
+}
+
+#[test]
+fn a_worker_may_drop_the_last_handle() {
+    let machine = Machine::default();
+    let cache = machine.open_with(builder(1, ROOMY));
+    let (handle, (dropped, was_dropped)) = (cache.clone(), mpsc::channel());
+    let stall = machine.stall(Op::Write, "k");
+    let value = owned("v".into(), move || {
+        drop(handle);
+        dropped.send(()).unwrap();
+    });
+    poll_once_and_drop(cache.put_async("k", value));
+    stall.wait_until_reached();
+    drop((cache, stall));
+    was_dropped.recv_timeout(PATIENCE).unwrap();
+}

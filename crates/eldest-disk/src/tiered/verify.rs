@@ -1,0 +1,92 @@
+//! Checking the checksums of a tiered cache's directory, without opening the cache.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use super::format::{BODY, Digest, HEADER, Header, VALUE_COUNT, is_tiered_entry};
+use crate::error::Result;
+use crate::files::{Directory, Native, ValueReader, read_small};
+use crate::recovery::{EntryInfo, Finding, Inspection, inspect};
+
+/// Like [`inspect`], but in the directory of a [`TieredCache`](crate::TieredCache) it also reads
+/// every entry and checks its checksum. One that fails is a [`Finding::BadChecksum`], and is left
+/// out of the entries.
+///
+/// Such a directory is known by its entries, which are named after the keys that they hold. Any
+/// other has no checksums, and [`Inspection::verified`] is `None`.
+///
+/// # Errors
+///
+/// As for `inspect`.
+pub fn verify(directory: impl AsRef<Path>) -> Result<Inspection> {
+    let mut found = inspect(&directory)?;
+    let dir = Arc::new(Directory::open(&Native, directory.as_ref())?);
+    if found.value_count != Some(VALUE_COUNT) || !found.entries.iter().any(|it| is_ours(&dir, it)) {
+        return Ok(found);
+    }
+    let mut verified = 0;
+    for entry in std::mem::take(&mut found.entries) {
+        // A running cache may have replaced one file between the two opens, so ask twice.
+        let mut verdict = check(&dir, &entry)?;
+        if verdict == Verdict::Damaged {
+            verdict = check(&dir, &entry)?;
+        }
+        verified += u64::from(verdict == Verdict::Verified);
+        match verdict {
+            Verdict::Verified | Verdict::Unchecked => found.entries.push(entry),
+            Verdict::Damaged => found.report.add(Finding::BadChecksum { key: entry.key }),
+            Verdict::Gone => {}
+        }
+    }
+    found.size = found.entries.iter().map(EntryInfo::size).sum();
+    found.verified = Some(verified);
+    Ok(found)
+}
+
+#[derive(PartialEq)]
+enum Verdict {
+    Verified,
+    /// Of version 1, and with a sound header.
+    Unchecked,
+    Damaged,
+    /// A running cache has removed or replaced it since it was listed.
+    Gone,
+}
+
+/// By its key or by its checksum, since either may be the part that is damaged.
+fn is_ours(dir: &Arc<Directory>, entry: &EntryInfo) -> bool {
+    let Some(digest) = Digest::from_disk_key(&entry.key) else {
+        return false;
+    };
+    let header = read_small(dir, &entry.key, HEADER).unwrap_or_default();
+    let has_checksum = |header: Header<'_>| {
+        header.checksum.is_some()
+            && matches!(read(dir, entry), Ok(Some([_, body])) if header.matches(&digest, &body))
+    };
+    is_tiered_entry(&entry.key, &header) || Header::parse(&header).is_some_and(has_checksum)
+}
+
+fn check(dir: &Arc<Directory>, entry: &EntryInfo) -> Result<Verdict> {
+    let Some([header, body]) = read(dir, entry)? else {
+        return Ok(Verdict::Gone);
+    };
+    let sound = Header::parse(&header).filter(|header| {
+        let digest = Digest::of(header.key);
+        digest.disk_key() == entry.key && header.matches(&digest, &body)
+    });
+    Ok(match sound.map(|header| header.checksum) {
+        Some(Some(_)) => Verdict::Verified,
+        Some(None) => Verdict::Unchecked,
+        None => Verdict::Damaged,
+    })
+}
+
+fn read(dir: &Arc<Directory>, entry: &EntryInfo) -> Result<Option<[Vec<u8>; 2]>> {
+    let Some(mut values) = ValueReader::open_all(dir, &entry.key, &entry.lengths)? else {
+        return Ok(None);
+    };
+    Ok(Some([
+        values[HEADER].read_whole()?,
+        values[BODY].read_whole()?,
+    ]))
+}
