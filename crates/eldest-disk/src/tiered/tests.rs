@@ -11,6 +11,8 @@ mod expiry;
 mod failing_disk;
 mod format;
 mod loading;
+#[cfg(feature = "tokio")]
+mod model;
 mod moved_directory;
 mod races;
 mod stress;
