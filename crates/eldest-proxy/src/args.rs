@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use axum::http::uri::{Authority, Uri};
 use clap::{ArgGroup, Parser};
+use eldest::Policy;
 
 /// A small caching reverse proxy for one plain-HTTP origin.
 #[derive(Parser)]
@@ -27,6 +28,10 @@ pub struct Args {
     /// The memory for cached responses, with their URLs and headers
     #[arg(long, value_name = "SIZE", value_parser = size, default_value = "64MiB")]
     pub max_size: u64,
+
+    /// What memory evicts: lru, or frecency, which a crawler's scan does not flush
+    #[arg(long, value_name = "NAME", value_parser = policy, default_value = "lru")]
+    pub policy: Policy,
 
     /// The largest body to cache; larger ones stream through
     #[arg(long, value_name = "SIZE", value_parser = size, default_value = "1MiB")]
@@ -82,6 +87,14 @@ fn size(text: &str) -> Result<u64, String> {
     match crate::size::parse(text) {
         Ok(0) => Err("the size must be at least 1 byte".to_owned()),
         parsed => parsed.map_err(|error| error.to_string()),
+    }
+}
+
+fn policy(text: &str) -> Result<Policy, &'static str> {
+    match text {
+        "lru" => Ok(Policy::Lru),
+        "frecency" => Ok(Policy::Frecency),
+        _ => Err("expected lru or frecency"),
     }
 }
 

@@ -15,6 +15,7 @@ use crate::entry;
 const ENTRY_OVERHEAD: u64 = 256;
 
 /// An entry is two files, and on most file systems even a tiny file takes a 4 KiB block.
+/// `count_blocks` would be exact, but would evict from a full directory that was counted in bytes.
 const SMALLEST_ON_DISK: u64 = 8 << 10;
 
 /// A cheap handle to the entries, by URL.
@@ -30,6 +31,7 @@ impl Store {
             let cache = LruCache::<Box<str>, Bytes>::builder(args.max_size)
                 .size_of(|key, entry| (key.len() + entry.len()) as u64 + ENTRY_OVERHEAD)
                 .time_to_live_of(|_key, entry| time_to_live(entry))
+                .policy(args.policy)
                 .reject_oversized()
                 .try_build()?;
             return Ok(Self::Memory(cache));
@@ -37,6 +39,7 @@ impl Store {
         let max_entries = disk_size.div_ceil(SMALLEST_ON_DISK);
         let cache = TieredCache::builder(directory, args.max_size, disk_size)
             .time_to_live_of(|_key, entry| time_to_live(entry))
+            .policy(args.policy)
             .max_disk_entries(max_entries.try_into().unwrap_or(usize::MAX))
             .open();
         Ok(Self::Tiered(cache.context("cannot open the disk cache")?))

@@ -150,6 +150,30 @@ fn urls_and_headers_count_towards_the_size() {
 }
 
 #[test]
+fn only_under_frecency_does_a_page_in_use_outlast_a_scan() {
+    for (policy, is_kept) in [(&[][..], false), (&["--policy", "frecency"], true)] {
+        let directory = tempfile::tempdir().unwrap();
+        // Too small for any entry, so that only memory can answer.
+        let disk = [
+            "--disk",
+            directory.path().to_str().unwrap(),
+            "--disk-size",
+            "1",
+        ];
+        for store in [&[][..], &disk] {
+            let site = Site::start(&[&["--max-size", "1023"], policy, store].concat());
+            site.assert_miss("/popular", "old");
+            (0..3).for_each(|_| site.assert_hit("/popular", "old"));
+            (0..40).for_each(|page| site.assert_miss(&format!("/{page}"), "once"));
+            match is_kept {
+                true => site.assert_hit("/popular", "old"),
+                false => site.assert_miss("/popular", "new"),
+            }
+        }
+    }
+}
+
+#[test]
 fn a_purge_removes_one_url_or_all() {
     with_each_store(|site| {
         let paths = ["/", "/?q", "/a%20b?c=%2F", "//twice", "/kept"];

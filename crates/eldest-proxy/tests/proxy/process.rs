@@ -11,6 +11,7 @@ fn bad_arguments_are_refused_with_their_cause() {
         (&["--origin", &https], "no TLS"),
         (&["--demo", "--origin", &taken.url()], "cannot be used with"),
         (&["--demo", "--max-size", "0"], "at least 1 byte"),
+        (&["--demo", "--policy", "fifo"], "lru or frecency"),
         (&["--demo", "--ttl", "60"], "a number and a unit"),
         (&["--demo", "--disk", "unused"], "--disk-size"),
         (&["--demo", "--disk-size", "1M"], "--disk <DIR>"),
