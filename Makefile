@@ -1,7 +1,7 @@
 # These need only Rust and make, except where a target's line names something else.
 
 .PHONY: help run serve test unit loom loom-mutants interop lint api package \
-	bench bench-quick bench-disk bench-proxy bench-smoke
+	bench bench-quick hit-ratios bench-disk bench-proxy bench-smoke
 .PHONY: fleet test-redis bench-fleet bench-fleet-smoke need-redis
 .DEFAULT_GOAL := help
 
@@ -60,12 +60,15 @@ api: ## Fail if a program written for the last release would break (needs git)
 package: ## Package the published crates, then install and use them outside the checkout
 	.ci/check-packages
 
-bench: ## Benchmark beside every peer, with tables and charts; TRACES=path adds your traces
-	cargo bench -p eldest-benches --bench throughput -- '^(hits|mixed|churn)/131072/2/(eldest|quick_cache|mutex-lru)$$'
+bench: ## Benchmark beside every peer, with tables and charts; TRACES=path adds your traces, ELDEST_RELEASED=1 the last release
+	cargo bench -p eldest-benches --bench throughput -- '^(hits|mixed|churn)/131072/2/(eldest-frecency|quick_cache)$$'
 	cargo bench -p eldest-benches --bench suite -- $(if $(TRACES),--traces "$(abspath $(TRACES))")
 
-bench-quick: ## The main cases only, in about a minute
+bench-quick: ## The same with fewer and shorter rounds
 	cargo bench -p eldest-benches --bench suite -- --quick
+
+hit-ratios: ## Regenerate the tables and chart of docs/hit-ratios.md from TRACES=directory
+	cargo bench -p eldest-benches --bench hit_ratios -- $(if $(TRACES),--traces "$(abspath $(TRACES))")
 
 bench-disk: ## Benchmark the disk cache (needs a JDK and libokhttp-java)
 	$(DISK_BENCH) --release

@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::time::Instant;
 
+use eldest_benches::contender::Kind;
 use eldest_benches::options::{self, Options, UpTo};
 use eldest_benches::plan::Plan;
 use eldest_benches::report::Report;
@@ -16,7 +17,7 @@ use eldest_benches::{Result, hit_ratio, latency, memory};
 const USAGE: &str = "\
 Measures eldest beside its peers, and writes tables and charts under the target directory.
 
-  --quick          fewer rounds and cases: about a minute
+  --quick          fewer and shorter rounds
   --smoke          each case once, on tiny caches; the default under `cargo test`
   --traces PATH    a trace, or a directory whose expected.tsv has the columns trace and
                    max_size; a relative path starts at the workspace's root
@@ -93,9 +94,23 @@ fn measure(plan: Plan, traces: &[Trace]) -> Result<Report> {
     progress("churn by shard count");
     let shards = plan.shard_case().run(plan.stretch());
     progress("latency, steady");
-    let steady = latency::steady(plan.usual(), plan.latency_requests(), plan.latency_rounds());
+    let mut field = plan.latency_field();
+    // It never pauses, so its worst figures are the machine's own.
+    field.push(Kind::ReadOnly.plain());
+    let steady = latency::steady(
+        &field,
+        plan.usual(),
+        plan.latency_requests(),
+        plan.latency_rounds(),
+    );
     progress("latency, growing");
-    let growing = latency::growing(plan.latency_requests(), plan.latency_rounds());
+    let growing = latency::growing(
+        &plan.latency_field(),
+        plan.latency_requests(),
+        plan.latency_rounds(),
+    );
+    progress("pauses with a time to idle");
+    let pauses = plan.idle_scene().measure();
     progress("heap bytes");
     let footprints = memory::measure_all(env!("CARGO_BIN_EXE_heap").as_ref(), &plan.footprints())?;
     let replays = traces.iter().flat_map(|trace| {
@@ -113,6 +128,7 @@ fn measure(plan: Plan, traces: &[Trace]) -> Result<Report> {
         footprints,
         steady,
         growing,
+        pauses,
         timed_trace,
         replays,
     })

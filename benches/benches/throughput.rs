@@ -23,8 +23,14 @@ fn main() {
         .warm_up_time(Duration::from_millis(200))
         .measurement_time(Duration::from_secs(1))
         .configure_from_args();
-    for case in plan.cases().iter().chain([&plan.shard_case()]) {
-        bench(&mut criterion, case);
+    let mut seen = Vec::new();
+    for mut case in plan.cases().into_iter().chain([plan.shard_case()]) {
+        // Some cases repeat a contender as their baseline, and criterion takes a name only once.
+        let name = |contender| (case.workload.clone(), case.capacity, contender);
+        case.contenders
+            .retain(|&contender| !seen.contains(&name(contender)));
+        seen.extend(case.contenders.iter().copied().map(name));
+        bench(&mut criterion, &case);
     }
     criterion.final_summary();
 }

@@ -150,12 +150,12 @@ impl Crew {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::contender::{Config, Contender};
+    use crate::contender::{Config, Kind};
 
     #[test]
     fn threads_share_out_the_stream_and_then_start_it_again() {
         let length = 8 * BATCH - 5;
-        let subject = Contender::MutexLru.build(&Config::new(length));
+        let subject = Kind::MutexLru.plain().build(&Config::new(length));
         let feed = Feed::new(subject, (0..length as u32).collect());
         let crew = Crew::new(4);
         let first = crew.run(&feed, Limit::Batches(2));

@@ -1,45 +1,56 @@
-//! Hit ratios on real traces, each replayed on one thread from an empty cache.
+//! Hit ratios on traces, each replayed from an empty cache.
+
+mod optimum;
+mod present;
+pub mod synthetic;
 
 use std::borrow::Borrow;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 
 use rayon::prelude::*;
 
-use crate::contender::{Config, Contender};
+pub use self::present::{byte_table, chart, panel, points, table};
+use crate::contender::{Config, Contender, FoyerPolicy, Kind};
+use crate::crew::Crew;
 use crate::entries::Entries;
 use crate::subject::Subject;
-use crate::table::{ABSENT, Table, grouped, percent};
 use crate::trace::Trace;
 
-/// One trace at one cache size.
+/// Who is compared. foyer stands for the best of its policies in each replay.
+const CACHES: [Kind; 5] = [
+    Kind::Frecency,
+    Kind::Lru,
+    Kind::QuickCache,
+    Kind::Moka,
+    Kind::FOYER,
+];
+
+/// One trace at one cache size, on one thread.
 #[derive(Clone, Debug)]
 pub struct Replay {
-    /// The trace's name.
-    pub trace: String,
+    trace: String,
     /// In entries, or in the trace's sizes if it has them.
-    pub max_size: u64,
-    /// For each of [`contenders`], unless it cannot weigh the trace's entries.
-    pub outcomes: Vec<Option<Outcome>>,
+    max_size: u64,
+    /// For each of [`CACHES`].
+    outcomes: Vec<Outcome>,
+    /// Belady's hit ratio, which is the optimum only without sizes.
+    optimum: Option<f64>,
 }
 
-/// How one cache did.
+impl Replay {
+    /// Whether the trace's entries differ in size.
+    pub fn has_sizes(&self) -> bool {
+        self.optimum.is_none()
+    }
+}
+
+/// How one cache did. Ratios are from 0 to 1.
 #[derive(Clone, Copy, Debug)]
-pub struct Outcome {
-    /// From 0 to 1.
-    pub hit_ratio: f64,
-    /// How many entries it held at the end.
-    pub entries: usize,
-}
-
-/// Who is compared. On one thread eldest is exact, so `Relaxed` stands in for contention.
-pub fn contenders() -> Vec<Contender> {
-    let peers = Contender::caches()
-        .into_iter()
-        .filter(|cache| !cache.is_eldest());
-    [Contender::ELDEST, Contender::Relaxed(None)]
-        .into_iter()
-        .chain(peers)
-        .collect()
+struct Outcome {
+    kind: Kind,
+    hit_ratio: f64,
+    byte_hit_ratio: f64,
 }
 
 /// A trace with sizes. A request's number is its position, since one key's size may vary.
@@ -62,97 +73,143 @@ impl Entries for SizedRequests {
     }
 }
 
-/// Replays `trace` through every contender at each of its sizes.
-pub fn measure(trace: &Trace) -> Vec<Replay> {
-    let at_size = |&max_size: &u64| Replay {
-        trace: trace.name.clone(),
-        max_size,
-        outcomes: contenders()
-            .into_par_iter()
-            .with_max_len(1)
-            .map(|contender| replay(trace, max_size, contender))
-            .collect(),
-    };
-    trace.max_sizes.par_iter().map(at_size).collect()
+/// A cache that is being asked for a trace.
+struct Player<'a> {
+    trace: &'a Trace,
+    subject: Box<dyn Subject>,
 }
 
-fn replay(trace: &Trace, max_size: u64, contender: Contender) -> Option<Outcome> {
-    // Room beyond this changes no result, and some caches would allocate it all.
-    let ample = 1_024.max(8 * trace.distinct_keys as u64);
-    let Some(sizes) = trace.sizes.clone() else {
-        let subject = contender.build(&Config::new(max_size.min(ample) as usize));
-        return Some(serve(&*subject, trace.keys.iter().copied()));
-    };
-    contender.can_weigh().then(|| {
-        let requests = sizes.len() as u32;
-        let mean_size = sizes.iter().copied().map(u64::from).sum::<u64>() / u64::from(requests);
+impl<'a> Player<'a> {
+    fn new(trace: &'a Trace, max_size: u64, contender: Contender) -> Self {
+        // Room beyond this changes no result, and some caches would allocate it all.
+        let ample = 1_024.max(8 * trace.distinct_keys as u64);
+        let Some(sizes) = trace.sizes.clone() else {
+            let subject = contender.build(&Config::new(max_size.min(ample) as usize));
+            return Self { trace, subject };
+        };
+        let mean_size = sizes.iter().copied().map(u64::from).sum::<u64>() / sizes.len() as u64;
         let config = Config {
             max_size: Some(max_size),
             ..Config::new((max_size / mean_size.max(1)).clamp(1, ample) as usize)
         };
         let keys = Arc::clone(&trace.keys);
         let subject = contender.build_weighing(&config, SizedRequests { keys, sizes });
-        serve(&*subject, 0..requests)
-    })
-}
+        Self { trace, subject }
+    }
 
-fn serve(subject: &dyn Subject, ids: impl ExactSizeIterator<Item = u32>) -> Outcome {
-    let requests = ids.len();
-    let mut hits = 0_u64;
-    for id in ids {
-        match subject.serve(&[id]) {
+    /// Serves the request at `position`, and returns whether it hit.
+    fn serve(&self, position: usize) -> bool {
+        let id = match self.trace.sizes {
+            Some(_) => position as u32,
+            None => self.trace.keys[position],
+        };
+        let is_hit = self.subject.serve(&[id]) == 1;
+        if !is_hit {
             // A cache that puts evictions off would score hits on entries beyond its budget.
-            0 => subject.cache().settle(),
-            _ => hits += 1,
+            self.subject.cache().settle();
         }
-    }
-    Outcome {
-        hit_ratio: hits as f64 / requests as f64,
-        entries: subject.cache().entries(),
+        is_hit
     }
 }
 
-/// The hit ratios, and then the entry counts behind them.
-pub fn tables(replays: &[Replay]) -> [Table; 2] {
-    let cells: [fn(Outcome) -> String; 2] = [
-        |outcome| percent(outcome.hit_ratio),
-        |outcome| grouped(outcome.entries as u64),
-    ];
-    cells.map(|cell| {
-        let names = contenders()
-            .into_iter()
-            .map(|contender| contender.to_string());
-        let mut table = Table::new(["trace".into(), "max size".into()].into_iter().chain(names));
-        for replay in replays {
-            let labels = [replay.trace.clone(), grouped(replay.max_size)];
-            let outcomes = replay.outcomes.iter();
-            table.row(
-                labels
-                    .into_iter()
-                    .chain(outcomes.map(|o| o.map_or(ABSENT.into(), cell))),
-            );
+/// Replays `trace` through every cache at each of its sizes.
+pub fn measure(trace: &Trace) -> Vec<Replay> {
+    let at_size = |&max_size: &u64| {
+        let caches = CACHES.par_iter().with_max_len(1);
+        let optimum = || score(trace, optimum::hits(trace, max_size as usize)).0;
+        Replay {
+            trace: trace.name.clone(),
+            max_size,
+            outcomes: caches
+                .map(|&kind| at_its_best(trace, max_size, kind))
+                .collect(),
+            optimum: trace.sizes.is_none().then(optimum),
         }
-        table
-    })
+    };
+    trace.max_sizes.par_iter().map(at_size).collect()
+}
+
+fn at_its_best(trace: &Trace, max_size: u64, kind: Kind) -> Outcome {
+    if kind != Kind::FOYER {
+        return replay(trace, max_size, kind.plain());
+    }
+    // It divides its budget among its shards, which would cost it hits in the small caches.
+    let policies = FoyerPolicy::ALL.map(|policy| Kind::Foyer(policy).plain().sharded(1));
+    let outcomes = policies
+        .into_iter()
+        .map(|foyer| replay(trace, max_size, foyer));
+    let best = outcomes.max_by(|a, b| a.hit_ratio.total_cmp(&b.hit_ratio));
+    best.expect("foyer has policies")
+}
+
+fn replay(trace: &Trace, max_size: u64, contender: Contender) -> Outcome {
+    let player = Player::new(trace, max_size, contender);
+    let hits = (0..trace.keys.len()).map(|position| player.serve(position));
+    let (hit_ratio, byte_hit_ratio) = score(trace, hits.collect());
+    Outcome {
+        kind: contender.kind,
+        hit_ratio,
+        byte_hit_ratio,
+    }
+}
+
+/// The shares of the counted requests, and of their bytes, that hit.
+fn score(trace: &Trace, hits: Vec<bool>) -> (f64, f64) {
+    let share = |weight: &dyn Fn(usize) -> u64| {
+        let counted = trace.uncounted..hits.len();
+        let hit: u64 = counted.clone().filter(|&at| hits[at]).map(weight).sum();
+        hit as f64 / counted.map(weight).sum::<u64>().max(1) as f64
+    };
+    let size = |at: usize| trace.sizes.as_ref().map_or(1, |sizes| u64::from(sizes[at]));
+    (share(&|_| 1), share(&size))
+}
+
+/// The hit ratio on the whole of `trace` when `threads` share it out.
+///
+/// They take one request at a time. Batches would reorder the trace, and so change its locality.
+pub fn on_threads(trace: &Trace, max_size: u64, kind: Kind, threads: usize) -> f64 {
+    let player = Player::new(trace, max_size, kind.plain());
+    let (taken, requests) = (AtomicUsize::new(0), trace.keys.len());
+    let hits = Crew::new(threads).together(|| {
+        // Relaxed: the count only deals out positions.
+        let positions = std::iter::repeat_with(|| taken.fetch_add(1, Ordering::Relaxed));
+        let positions = positions.take_while(|&position| position < requests);
+        positions.filter(|&position| player.serve(position)).count()
+    });
+    hits.iter().sum::<usize>() as f64 / requests as f64
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
 
+    fn ratios(trace: &Trace) -> (f64, f64) {
+        let outcome = replay(trace, 10, Kind::Lru.plain());
+        (outcome.hit_ratio, outcome.byte_hit_ratio)
+    }
+
     #[test]
-    fn sizes_decide_what_fits() {
-        let mut trace = Trace {
-            name: String::new(),
-            keys: [0, 1, 0, 1].into(),
-            sizes: None,
-            distinct_keys: 2,
-            max_sizes: Vec::new(),
-        };
-        let ratio = |trace: &Trace, contender| replay(trace, 10, contender).map(|o| o.hit_ratio);
-        assert_eq!(ratio(&trace, Contender::ELDEST), Some(0.5));
+    fn sizes_decide_what_fits_and_what_a_hit_is_worth() {
+        let mut trace = Trace::generated("", [0, 1, 0, 2].into(), &[]);
+        assert_eq!(ratios(&trace), (0.25, 0.25));
         trace.sizes = Some([6; 4].into());
-        assert_eq!(ratio(&trace, Contender::ELDEST), Some(0.0));
-        assert_eq!(ratio(&trace, Contender::Scc), None);
+        assert_eq!(ratios(&trace), (0.0, 0.0));
+        trace.sizes = Some([4, 1, 4, 1].into());
+        assert_eq!(ratios(&trace), (0.25, 0.4));
+    }
+
+    #[test]
+    fn uncounted_requests_only_warm_the_cache() {
+        let mut trace = Trace::generated("", [0, 1, 0, 2].into(), &[]);
+        trace.uncounted = 2;
+        assert_eq!(ratios(&trace), (0.5, 0.5));
+    }
+
+    #[test]
+    fn threads_serve_each_request_once() {
+        let trace = Trace::generated("", (0..1_000).collect(), &[]);
+        assert_eq!(on_threads(&trace, 2_000, Kind::Lru, 4), 0.0);
+        let trace = Trace::generated("", [0; 1_000].into(), &[]);
+        assert!((0.996..=0.999).contains(&on_threads(&trace, 10, Kind::Lru, 4)));
     }
 }

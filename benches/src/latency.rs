@@ -7,7 +7,7 @@ use crate::contender::{Config, Contender};
 use crate::crew::{BATCH, Crew, Feed};
 use crate::speed::{median, turns};
 use crate::table::{Table, grouped};
-use crate::workload::{Pattern, Usage, Workload};
+use crate::workload::{Keys, Pattern, Workload};
 
 /// Two threads wait for each other's pauses, yet need not share a core on any machine.
 pub const THREADS: usize = 2;
@@ -31,19 +31,23 @@ pub struct Latency {
 }
 
 /// Times `requests` of the mixed workload a round, on warm caches.
-pub fn steady(capacity: usize, requests: usize, rounds: usize) -> Vec<Latency> {
-    let prepared = Workload(Usage::Plain, Pattern::Mixed).prepare(capacity);
-    let feeds = prepared.warm_all(Contender::ALL);
-    in_rounds(Contender::ALL, rounds, |crew, index| {
+pub fn steady(
+    contenders: &[Contender],
+    capacity: usize,
+    requests: usize,
+    rounds: usize,
+) -> Vec<Latency> {
+    let prepared = Workload(Keys::Numbers, Pattern::Mixed).prepare(capacity);
+    let feeds = prepared.warm_all(contenders);
+    in_rounds(contenders, rounds, |crew, index| {
         time_each(crew, &feeds[index], requests)
     })
 }
 
 /// Times every request while an empty cache fills with `entries` new keys.
-pub fn growing(entries: usize, rounds: usize) -> Vec<Latency> {
-    let contenders = Contender::caches();
+pub fn growing(contenders: &[Contender], entries: usize, rounds: usize) -> Vec<Latency> {
     let stream: Arc<[u32]> = (0..entries.next_multiple_of(THREADS * BATCH) as u32).collect();
-    in_rounds(&contenders, rounds, |crew, index| {
+    in_rounds(contenders, rounds, |crew, index| {
         let subject = contenders[index].build(&Config::growing(entries));
         time_each(crew, &Feed::new(subject, Arc::clone(&stream)), entries)
     })

@@ -17,7 +17,11 @@ pub mod table;
 pub mod workload;
 
 #[cfg(feature = "full")]
+pub mod bars;
+#[cfg(feature = "full")]
 pub mod hit_ratio;
+#[cfg(feature = "full")]
+pub mod idle;
 #[cfg(feature = "full")]
 pub mod latency;
 #[cfg(feature = "full")]

@@ -57,6 +57,15 @@ fn parse<T: FromStr<Err: Display>>(name: &str, text: &str) -> Result<T> {
         .map_err(|error| format!("{name} {text:?}: {error}").into())
 }
 
+/// The choice whose name is `text`.
+pub fn one_of<T: Clone + Display>(text: &str, choices: &[T]) -> std::result::Result<T, String> {
+    let names: Vec<_> = choices.iter().map(T::to_string).collect();
+    let found = names.iter().position(|name| name == text);
+    found
+        .map(|index| choices[index].clone())
+        .ok_or_else(|| format!("expected one of {}", names.join(", ")))
+}
+
 /// A number from 1 to `MAX`.
 #[derive(Clone, Copy, Debug)]
 pub struct UpTo<const MAX: usize>(pub usize);

@@ -3,22 +3,39 @@
 use std::thread::available_parallelism;
 use std::time::Duration;
 
-use crate::contender::Contender;
+use crate::contender::Kind::{
+    self, Frecency, Locked, Lru, Moka, MutexLru, QuickCache, Relaxed, Released, Scc, Strict,
+};
+use crate::contender::{Call, Contender, Expiry};
 use crate::crew::Limit;
-use crate::memory;
 use crate::speed::Case;
 use crate::trace::Trace;
-use crate::workload::{Pattern, USUAL_CAPACITY, Usage, Workload};
+use crate::workload::{Keys, Pattern, USUAL_CAPACITY, Workload};
+use crate::{idle, memory};
 
 /// The shard counts at which the cost of eviction is compared.
 pub const SHARD_COUNTS: [usize; 6] = [1, 4, 16, 64, 256, 1_024];
+
+/// Eldest's two policies, at their default settings.
+pub const POLICIES: [Kind; 2] = [Frecency, Lru];
+
+/// The other caches, in the order in which they are reported.
+pub const PEERS: [Kind; 5] = [QuickCache, Scc, Moka, Kind::FOYER, MutexLru];
+
+/// What a server runs, when called as [`as_a_server`] says.
+pub const HEADLINE: Workload = Workload(Keys::Strings, Pattern::Server);
+
+/// With a time to live and through `lookup`, or as near to that as `kind` comes.
+pub fn as_a_server(kind: Kind) -> Contender {
+    kind.with(Expiry::TimeToLive, Call::Lookup)
+}
 
 /// How thorough a run is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Plan {
     /// Everything.
     Full,
-    /// Every target, with fewer rounds and less around them.
+    /// Every target, with fewer and shorter rounds.
     Quick,
     /// Every case once, on tiny caches, to see that it works.
     Smoke,
@@ -56,12 +73,7 @@ impl Plan {
     /// One timed turn.
     pub fn stretch(self) -> Limit {
         let millis = |count| Limit::Time(Duration::from_millis(count));
-        self.choose(millis(50), millis(20), Limit::Batches(1))
-    }
-
-    /// Rounds of everything but the main cases, which get more.
-    pub fn rounds(self) -> usize {
-        self.choose(5, 3, 1)
+        self.choose(millis(40), millis(20), Limit::Batches(1))
     }
 
     /// Requests in a round of steady latency, and the entries to which a cache grows.
@@ -71,7 +83,21 @@ impl Plan {
 
     /// Rounds of the latency measurements.
     pub fn latency_rounds(self) -> usize {
-        self.choose(5, 1, 1)
+        self.choose(3, 1, 1)
+    }
+
+    /// Whose latency is measured.
+    pub fn latency_field(self) -> Vec<Contender> {
+        plain(&[&POLICIES[..], &PEERS].concat())
+    }
+
+    /// The scene for pauses under a time to idle.
+    pub fn idle_scene(self) -> idle::Scene {
+        idle::Scene {
+            entries: self.choose(500_000, 500_000, 500),
+            time_to_idle: Duration::from_millis(self.choose(1_250, 1_250, 20)),
+            rounds: self.latency_rounds(),
+        }
     }
 
     /// Whose heap use is measured, at which capacity.
@@ -79,85 +105,128 @@ impl Plan {
         let capacities = self.choose(&memory::CAPACITIES[..], &memory::CAPACITIES, &[1_000]);
         let mut cases = Vec::new();
         for (index, &capacity) in capacities.iter().enumerate() {
-            let everyone = self != Self::Quick || index == 0;
-            let caches = Contender::caches().into_iter();
-            let caches = caches.filter(|&cache| everyone || cache == Contender::ELDEST);
-            cases.extend(caches.map(|cache| (cache, capacity)));
+            let mut field = plain(&[Frecency, Lru, Released]);
+            field.extend(Contender::field(&POLICIES, Expiry::TimeToLive, Call::Get));
+            // The peers are slow to measure, and have no target.
+            if self.choose(index % 2 == 0, index == 0, true) {
+                field.extend(plain(&PEERS));
+            }
+            cases.extend(field.into_iter().map(|cache| (cache, capacity)));
         }
         cases
     }
 
-    fn case(self, workload: Workload, capacity: usize, threads: &[usize]) -> Case {
-        let contenders = Contender::ALL.iter().copied();
+    /// A `u64 → u64` case at the usual capacity.
+    fn case(self, pattern: Pattern, threads: &[usize], contenders: Vec<Contender>) -> Case {
         Case {
-            contenders: contenders
-                .filter(|&contender| workload.suits(contender))
-                .collect(),
-            workload,
-            capacity,
+            workload: Workload(Keys::Numbers, pattern),
+            capacity: self.usual(),
             threads: threads.to_vec(),
-            rounds: self.rounds(),
+            contenders,
+            rounds: self.choose(7, 3, 1),
         }
-    }
-
-    /// The thread counts of the cases that no target needs at every count.
-    fn some_threads(self) -> &'static [usize] {
-        self.choose(&[1, 2, 8][..], &[2], &[1, 2, 8])
     }
 
     /// The throughput cases.
     pub fn cases(self) -> Vec<Case> {
-        let main = |usage| Pattern::MAIN.map(|pattern| Workload(usage, pattern));
-        let (all_threads, some_threads) = (all_threads(), self.some_threads());
-        let mut cases = Vec::new();
+        let threads = all_threads();
+        let ours_and = |others: &[Kind]| [&[Frecency, Lru, Locked, Released], others].concat();
+        let servers = ours_and(&[QuickCache, Moka, Kind::FOYER]);
+        let servers = servers.into_iter().filter(|kind| kind.is_built());
+        let mut cases = vec![Case {
+            workload: HEADLINE,
+            ..self.case(
+                Pattern::Server,
+                &threads,
+                servers.map(as_a_server).collect(),
+            )
+        }];
 
-        cases.extend(main(Usage::Plain).map(|workload| Case {
-            rounds: self.choose(11, 3, 1),
-            ..self.case(workload, self.usual(), &all_threads)
+        let everyone = plain(&ours_and(&[&[Strict], &PEERS[..]].concat()));
+        cases.extend(Pattern::MAIN.map(|pattern| self.case(pattern, &threads, everyone.clone())));
+
+        let fastest = plain(&ours_and(&[QuickCache, Scc]));
+        cases.push(self.case(Pattern::HotKey, &threads, fastest.clone()));
+        cases.push(Case {
+            capacity: self.small(),
+            ..self.case(Pattern::Hits, &threads, fastest)
+        });
+
+        let rivals = plain(&[Frecency, Lru, Released, QuickCache]);
+        let duel = |pattern| self.case(pattern, &[2], rivals.clone());
+        cases.extend([Pattern::Mixed, Pattern::Churn].map(|pattern| Case {
+            capacity: self.small(),
+            ..duel(pattern)
         }));
-        let hot_key = Workload(Usage::Plain, Pattern::HotKey);
-        let threads = self.choose(&all_threads[..], some_threads, &all_threads);
-        cases.push(self.case(hot_key, self.usual(), threads));
-        cases.extend(main(Usage::Plain).map(|w| self.case(w, self.small(), some_threads)));
-        cases.extend(main(Usage::Plain).map(|workload| {
-            let mut case = self.case(workload, self.large(), some_threads);
-            if self == Self::Quick {
-                case.contenders = vec![Contender::ELDEST, Contender::QuickCache];
-            }
-            case
+        cases.extend(Pattern::MAIN.map(|pattern| Case {
+            capacity: self.large(),
+            ..duel(pattern)
         }));
-        cases.extend(main(Usage::Strings).map(|w| self.case(w, self.usual(), some_threads)));
-        for usage in [Usage::Loading, Usage::Expiring] {
-            cases.extend(main(usage).map(|workload| {
-                let mut case = self.case(workload, self.usual(), &[2]);
-                case.contenders.retain(|&c| c != Contender::Strict(None));
-                case
-            }));
-        }
+        cases.extend(Pattern::MAIN.map(|pattern| Case {
+            workload: Workload(Keys::Strings, pattern.clone()),
+            ..duel(pattern)
+        }));
+
+        cases.extend(Pattern::MAIN.map(|pattern| self.loading_case(pattern)));
+        cases.extend(Pattern::MAIN.map(|pattern| self.expiring_case(pattern)));
         cases
+    }
+
+    /// `get_with` beside the peers, and on hits every loading call beside `get`.
+    fn loading_case(self, pattern: Pattern) -> Case {
+        let is_hits = pattern == Pattern::Hits;
+        let calls = if is_hits {
+            &Call::ALL[..]
+        } else {
+            &[Call::GetWith]
+        };
+        let with_each_call = |kind: Kind| {
+            calls
+                .iter()
+                .map(move |&call| kind.with(Expiry::Never, call))
+        };
+        let mut field: Vec<_> = POLICIES.into_iter().flat_map(with_each_call).collect();
+        field.extend(Contender::field(
+            &[Released, QuickCache, Moka],
+            Expiry::Never,
+            Call::GetWith,
+        ));
+        self.case(pattern, if is_hits { &[1, 2] } else { &[2] }, field)
+    }
+
+    /// Each policy with a time to live and without.
+    fn expiring_case(self, pattern: Pattern) -> Case {
+        let expiring = [Frecency, Lru, Released, Moka];
+        let expiring = Contender::field(&expiring, Expiry::TimeToLive, Call::Get);
+        self.case(pattern, &[1, 2], [plain(&POLICIES), expiring].concat())
     }
 
     /// Churn in exact and in relaxed order, at each of [`SHARD_COUNTS`].
     pub fn shard_case(self) -> Case {
-        let orders = [Contender::Strict, Contender::Relaxed];
-        let contenders = orders.map(|order| SHARD_COUNTS.map(|shards| order(Some(shards))));
+        let series = |order: Kind| SHARD_COUNTS.map(|shards| order.plain().sharded(shards));
         let threads = self.choose(&[1, 2][..], &[1], &[1, 2]);
         Case {
-            contenders: contenders.concat(),
+            rounds: self.choose(3, 3, 1),
             ..self.case(
-                Workload(Usage::Plain, Pattern::Churn),
-                self.usual(),
+                Pattern::Churn,
                 threads,
+                [Strict, Relaxed].map(series).concat(),
             )
         }
     }
 
     /// Throughput on a trace's keys, with room for a tenth of them. Sizes are ignored.
     pub fn trace_case(self, trace: &Trace) -> Case {
-        let workload = Workload(Usage::Plain, Pattern::Trace(trace.keys.clone()));
-        let capacity = (trace.distinct_keys / 10).next_power_of_two();
-        self.case(workload, capacity, self.some_threads())
+        let field = plain(&[&POLICIES[..], &PEERS].concat());
+        Case {
+            capacity: (trace.distinct_keys / 10).next_power_of_two(),
+            ..self.case(Pattern::Trace(trace.keys.clone()), &[2], field)
+        }
     }
+}
+
+fn plain(kinds: &[Kind]) -> Vec<Contender> {
+    Contender::field(kinds, Expiry::Never, Call::Get)
 }
 
 /// 1, 2 and 8, and on a larger machine its core count and one step on the way there.

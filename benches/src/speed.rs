@@ -65,6 +65,16 @@ impl Speed {
     }
 }
 
+/// A contender's result among those of one case and thread count.
+pub fn find(field: &[Speed], contender: Contender) -> Option<&Speed> {
+    field.iter().find(|speed| speed.contender == contender)
+}
+
+/// How many times as fast `ours` was as `theirs`, if both are in `field`.
+pub fn ratio(field: &[Speed], ours: Contender, theirs: Contender) -> Option<f64> {
+    Some(find(field, ours)?.over(find(field, theirs)?))
+}
+
 fn median_ratio(ours: &[f64], theirs: &[f64]) -> f64 {
     median(ours.iter().zip(theirs).map(|(ours, theirs)| ours / theirs))
 }
@@ -168,9 +178,9 @@ impl Case {
     }
 }
 
-/// One case's results, each with the ratio of the first contender's speed to its own.
+/// One case's results, each with its ratio to the first contender's.
 pub fn table(speeds: &[Speed]) -> Table {
-    let ratio = format!("{} ÷ this", speeds[0].contender);
+    let ratio = format!("÷ {}", speeds[0].contender);
     let mut table = Table::new([
         "cache",
         "threads",
@@ -187,7 +197,7 @@ pub fn table(speeds: &[Speed]) -> Table {
                 speed.threads.to_string(),
                 figure(speed.rate()),
                 speed.range(),
-                times(field[0].over(speed)),
+                times(speed.over(&field[0])),
                 percent(speed.hit_ratio),
                 grouped(speed.entries as u64),
             ]);

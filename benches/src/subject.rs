@@ -1,6 +1,7 @@
 //! A cache under test: the request loop, compiled for each cache and then put behind one trait.
 
 use std::borrow::Borrow;
+use std::cell::Cell;
 use std::hint::black_box;
 
 use crate::entries::Entries;
@@ -9,11 +10,6 @@ use crate::entries::Entries;
 pub(crate) trait Cache<K, V>: Upkeep {
     fn get(&self, key: &K) -> Option<V>;
     fn put(&self, key: K, value: V);
-}
-
-/// A cache whose concurrent misses of a key share one load.
-pub(crate) trait Loading<K, V>: Upkeep {
-    fn get_with(&self, key: &K, load: impl FnOnce() -> V) -> V;
 }
 
 /// The calls that are never timed.
@@ -41,7 +37,15 @@ pub trait Subject: Send + Sync {
 }
 
 /// Serves a request with `get`, then `put` on a miss.
-pub(crate) struct GetThenPut<C, E>(pub C, pub E);
+pub(crate) fn get_then_put<C, E>(cache: C, entries: E) -> Box<dyn Subject>
+where
+    C: Cache<E::Key, E::Value>,
+    E: Entries,
+{
+    Box::new(GetThenPut(cache, entries))
+}
+
+struct GetThenPut<C, E>(C, E);
 
 impl<C: Cache<E::Key, E::Value>, E: Entries> Subject for GetThenPut<C, E> {
     fn serve(&self, ids: &[u32]) -> u64 {
@@ -66,20 +70,72 @@ impl<C: Cache<E::Key, E::Value>, E: Entries> Subject for GetThenPut<C, E> {
     }
 }
 
-/// Serves a request with `get_with`. It is a hit unless its own loader ran.
-pub(crate) struct GetWith<C, E>(pub C, pub E);
+/// The loader of one request, which is a hit unless this runs.
+pub(crate) struct Load<'a, E> {
+    entries: &'a E,
+    id: u32,
+    loads: &'a Cell<u64>,
+}
 
-impl<C: Loading<E::Key, E::Value>, E: Entries> Subject for GetWith<C, E> {
+impl<E: Entries> Load<'_, E> {
+    #[inline]
+    pub fn run(self) -> E::Value {
+        self.loads.set(self.loads.get() + 1);
+        self.entries.value(self.id)
+    }
+}
+
+/// Serves a request with a `call` that loads on a miss.
+pub(crate) fn loading<C: Upkeep, E: Entries>(
+    cache: C,
+    entries: E,
+    call: impl Fn(&C, &E::Key, Load<'_, E>) -> E::Value + Send + Sync + 'static,
+) -> Box<dyn Subject> {
+    Box::new(Loading(
+        cache,
+        move |cache: &C, ids: &[u32], loads: &Cell<u64>| {
+            let entries = &entries;
+            for &id in ids {
+                black_box(call(
+                    cache,
+                    entries.key(id).borrow(),
+                    Load { entries, id, loads },
+                ));
+            }
+        },
+    ))
+}
+
+/// The same for a `call` that is awaited. A batch is one task, so the executor costs next to nothing.
+pub(crate) fn loading_async<C: Upkeep, E: Entries>(
+    cache: C,
+    entries: E,
+    call: impl AsyncFn(&C, &E::Key, Load<'_, E>) -> E::Value + Send + Sync + 'static,
+) -> Box<dyn Subject> {
+    Box::new(Loading(
+        cache,
+        move |cache: &C, ids: &[u32], loads: &Cell<u64>| {
+            let entries = &entries;
+            futures_executor::block_on(async {
+                for &id in ids {
+                    black_box(
+                        call(cache, entries.key(id).borrow(), Load { entries, id, loads }).await,
+                    );
+                }
+            });
+        },
+    ))
+}
+
+/// A cache, and a function that serves a batch from it and counts the loads.
+struct Loading<C, F>(C, F);
+
+impl<C: Upkeep, F: Fn(&C, &[u32], &Cell<u64>) + Send + Sync> Subject for Loading<C, F> {
     fn serve(&self, ids: &[u32]) -> u64 {
-        let Self(cache, entries) = self;
-        let mut loads = 0;
-        for &id in ids {
-            black_box(cache.get_with(entries.key(id).borrow(), || {
-                loads += 1;
-                entries.value(id)
-            }));
-        }
-        ids.len() as u64 - loads
+        let Self(cache, serve) = self;
+        let loads = Cell::new(0);
+        serve(cache, ids, &loads);
+        ids.len() as u64 - loads.get()
     }
 
     fn cache(&self) -> &dyn Upkeep {

@@ -67,6 +67,15 @@ pub fn percent(fraction: f64) -> String {
     format!("{:.2}%", 100.0 * fraction)
 }
 
+/// Nanoseconds in the unit that suits them, as `1.50 µs`.
+pub fn duration(nanos: f64) -> String {
+    match nanos {
+        ..1e3 => format!("{nanos:.0} ns"),
+        ..1e6 => format!("{} µs", figure(nanos / 1e3)),
+        _ => format!("{} ms", figure(nanos / 1e6)),
+    }
+}
+
 /// A count, as `131,072`.
 pub fn grouped(count: u64) -> String {
     match count {

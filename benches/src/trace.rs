@@ -24,10 +24,12 @@ pub struct Trace {
     pub keys: Arc<[u32]>,
     /// Each request's size, unless all are 1.
     pub sizes: Option<Arc<[u32]>>,
-    /// How many keys differ.
+    /// How many keys differ, at most. Every key is below this.
     pub distinct_keys: usize,
     /// The cache sizes at which to compare hit ratios.
     pub max_sizes: Vec<u64>,
+    /// How many requests at the start only warm the cache.
+    pub uncounted: usize,
 }
 
 /// Reads a trace file, or every trace that a directory's `expected.tsv` lists.
@@ -78,7 +80,20 @@ fn parse_manifest(text: &str) -> Result<Vec<(String, Vec<u64>)>> {
 }
 
 impl Trace {
-    fn read(path: &Path) -> Result<Self> {
+    /// A trace without sizes, whose keys are small numbers.
+    pub fn generated(name: &str, keys: Arc<[u32]>, max_sizes: &[u64]) -> Self {
+        Self {
+            name: name.to_owned(),
+            distinct_keys: keys.iter().max().map_or(0, |&key| key as usize + 1),
+            keys,
+            sizes: None,
+            max_sizes: max_sizes.to_vec(),
+            uncounted: 0,
+        }
+    }
+
+    /// Reads one file: plain, gzip or xz.
+    pub fn read(path: &Path) -> Result<Self> {
         let name = path.file_name().unwrap_or_default().to_string_lossy();
         File::open(path)
             .map_err(Into::into)
@@ -128,6 +143,7 @@ impl Trace {
             max_sizes: [100, 10, 3]
                 .map(|part| (size_of_everything / part).max(1))
                 .into(),
+            uncounted: 0,
         })
     }
 }

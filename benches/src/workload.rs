@@ -1,9 +1,8 @@
-//! Workloads: which keys are asked for, and through which calls.
+//! Workloads: which keys are asked for, and of which type.
 
 use std::fmt;
 use std::str::FromStr;
 use std::sync::Arc;
-use std::time::Duration;
 
 use rand::rngs::SmallRng;
 use rand::seq::SliceRandom;
@@ -14,6 +13,7 @@ use rayon::prelude::*;
 use crate::contender::{Config, Contender};
 use crate::crew::{BATCH, Feed};
 use crate::entries::Strings;
+use crate::options::one_of;
 use crate::subject::Subject;
 
 /// The usual capacity. A power of two, so that peers which round up hold no more than the rest.
@@ -21,9 +21,6 @@ pub const USUAL_CAPACITY: usize = 131_072;
 
 /// A stream is this many times the capacity, so that no cache remembers its start at its end.
 const STREAM_CAPACITIES: usize = 32;
-
-/// Nothing expires in a run: how much did would depend on speed, and so would the work done.
-const TIME_TO_LIVE: Duration = Duration::from_secs(3_600);
 
 /// Which keys are asked for.
 #[derive(Clone, Debug, PartialEq)]
@@ -34,28 +31,26 @@ pub enum Pattern {
     Mixed,
     /// Uniform over ten times the capacity.
     Churn,
+    /// Zipf 0.99 over twice the capacity, of which about 95% hits.
+    Server,
     /// One key, in a half-full cache.
     HotKey,
     /// The keys of a real trace, over and over.
     Trace(Arc<[u32]>),
 }
 
-/// How the cache is set up and called.
+/// The types of the entries.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Usage {
-    /// `u64 → u64`; `get`, then `put` on a miss.
-    Plain,
-    /// The same calls with `String` keys and `Arc<[u8]>` values, bounded by bytes.
+pub enum Keys {
+    /// `u64 → u64`, counted.
+    Numbers,
+    /// `String` keys and `Arc<[u8]>` values, bounded by bytes.
     Strings,
-    /// `u64 → u64` through `get_with`.
-    Loading,
-    /// As `Plain`, with a time to live.
-    Expiring,
 }
 
-/// A pattern of keys and a way to ask for them.
+/// What is stored, and how it is asked for.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Workload(pub Usage, pub Pattern);
+pub struct Workload(pub Keys, pub Pattern);
 
 impl Pattern {
     /// The three patterns that the targets are set for.
@@ -65,6 +60,7 @@ impl Pattern {
         match self {
             Self::Hits | Self::HotKey => capacity.div_ceil(2),
             Self::Mixed | Self::Churn => 10 * capacity,
+            Self::Server => 2 * capacity,
             Self::Trace(ids) => ids.iter().max().map_or(0, |&id| id as usize + 1),
         }
     }
@@ -84,7 +80,9 @@ impl Pattern {
             ids.into()
         };
         match self {
-            Self::Hits | Self::Mixed => generate(&|rng| (rng.sample(zipf) as u32).min(keys) - 1),
+            Self::Hits | Self::Mixed | Self::Server => {
+                generate(&|rng| (rng.sample(zipf) as u32).min(keys) - 1)
+            }
             Self::Churn => generate(&|rng| rng.random_range(0..keys)),
             Self::HotKey => generate(&|_| 0),
             Self::Trace(ids) => Arc::clone(ids),
@@ -100,32 +98,29 @@ impl Pattern {
             Self::Mixed => 10 * capacity,
             // Likewise for a table that grows once its tombstones have piled up.
             Self::Churn => 6 * capacity,
+            // So few of these miss that it takes a dozen capacities to fill the cache.
+            Self::Server => 20 * capacity,
             Self::Trace(ids) => ids.len().min(20 * capacity),
         }
     }
 }
 
 impl Workload {
-    /// Whether `contender` has the calls that this workload makes.
+    /// Whether `contender` can hold this workload's entries.
     pub fn suits(&self, contender: Contender) -> bool {
-        match self.0 {
-            Usage::Plain => true,
-            Usage::Strings => contender.can_weigh(),
-            Usage::Loading => contender.can_load(),
-            Usage::Expiring => contender.can_expire(),
-        }
+        self.0 == Keys::Numbers || contender.kind.can_weigh()
     }
 
     /// Generates every key that caches of this capacity will be asked for.
     pub fn prepare(&self, capacity: usize) -> Prepared {
-        let Self(usage, pattern) = self;
+        let Self(keys, pattern) = self;
         // A short stream would also be one that the branch predictor learns.
         let length = (STREAM_CAPACITIES * capacity).max((256 * capacity).min(1 << 20));
         Prepared {
             workload: self.clone(),
             capacity,
             stream: pattern.stream(capacity, length),
-            strings: (*usage == Usage::Strings).then(|| Strings::new(pattern.key_count(capacity))),
+            strings: (*keys == Keys::Strings).then(|| Strings::new(pattern.key_count(capacity))),
         }
     }
 }
@@ -170,11 +165,7 @@ impl Prepared {
             config.max_size = Some(self.capacity as u64 * Strings::MEAN_SIZE);
             return contender.build_weighing(&config, strings.clone());
         }
-        config.time_to_live = (self.workload.0 == Usage::Expiring).then_some(TIME_TO_LIVE);
-        match self.workload.0 {
-            Usage::Loading => contender.build_loading(&config),
-            _ => contender.build(&config),
-        }
+        contender.build(&config)
     }
 }
 
@@ -184,45 +175,60 @@ impl fmt::Display for Pattern {
             Self::Hits => "hits",
             Self::Mixed => "mixed",
             Self::Churn => "churn",
+            Self::Server => "server",
             Self::HotKey => "hot-key",
             Self::Trace(_) => "trace",
         })
     }
 }
 
-impl fmt::Display for Workload {
+impl fmt::Display for Keys {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let prefix = match self.0 {
-            Usage::Plain => "",
-            Usage::Strings => "strings-",
-            Usage::Loading => "get_with-",
-            Usage::Expiring => "ttl-",
-        };
-        write!(f, "{prefix}{}", self.1)
+        f.write_str(match self {
+            Self::Numbers => "u64",
+            Self::Strings => "string",
+        })
     }
 }
 
-impl FromStr for Workload {
-    type Err = &'static str;
+impl fmt::Display for Workload {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.0 {
+            Keys::Numbers => write!(f, "{}", self.1),
+            Keys::Strings => write!(f, "strings-{}", self.1),
+        }
+    }
+}
 
-    fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let usages = [
-            Usage::Plain,
-            Usage::Strings,
-            Usage::Loading,
-            Usage::Expiring,
-        ];
-        let patterns = Pattern::MAIN.into_iter().chain([Pattern::HotKey]);
-        patterns
-            .flat_map(|pattern| usages.map(|usage| Self(usage, pattern.clone())))
-            .find(|workload| workload.to_string() == text)
-            .ok_or("expected hits, mixed, churn or hot-key, alone or after strings-, get_with- or ttl-")
+impl FromStr for Pattern {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        one_of(
+            text,
+            &[
+                Self::Hits,
+                Self::Mixed,
+                Self::Churn,
+                Self::Server,
+                Self::HotKey,
+            ],
+        )
+    }
+}
+
+impl FromStr for Keys {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        one_of(&text.to_lowercase(), &[Self::Numbers, Self::Strings])
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::contender::Kind;
     use crate::crew::{Crew, Limit};
 
     #[test]
@@ -233,8 +239,8 @@ mod tests {
             ("mixed", 0.60..=0.72),
             ("churn", 0.09..=0.11),
         ] {
-            let workload: Workload = name.parse().unwrap();
-            let feed = workload.prepare(500).warm(Contender::MutexLru);
+            let workload = Workload(Keys::Numbers, name.parse().unwrap());
+            let feed = workload.prepare(500).warm(Kind::MutexLru.plain());
             let ratio = Crew::new(4).run(&feed, Limit::Batches(40)).hit_ratio();
             assert!(expected.contains(&ratio), "{name}: {ratio}");
         }

@@ -6,7 +6,7 @@ use std::alloc::System;
 use std::process::ExitCode;
 
 use eldest_benches::Result;
-use eldest_benches::contender::Contender;
+use eldest_benches::contender::Kind;
 use eldest_benches::memory::{self, Footprint};
 use eldest_benches::options::{self, Capacity, Options};
 use stats_alloc::{INSTRUMENTED_SYSTEM, StatsAlloc};
@@ -17,8 +17,8 @@ static ALLOCATOR: &StatsAlloc<System> = &INSTRUMENTED_SYSTEM;
 const USAGE: &str = "\
 Prints the heap bytes of u64 -> u64 caches: after churn, empty, emptied and shrunk.
 
-  --contenders LIST  as for `tune` [eldest]
-  --capacity LIST    in entries [100000,700000,1000000]
+  --contenders LIST  as for `tune`, such as frecency+ttl [frecency,lru]
+  --capacity LIST    in entries [100000,140000,300000,700000,1000000]
 ";
 
 fn main() -> ExitCode {
@@ -29,7 +29,7 @@ fn run(mut options: Options) -> Result<()> {
     let is_child = options.flag("--child");
     let contenders = options
         .list("--contenders")?
-        .unwrap_or(vec![Contender::ELDEST]);
+        .unwrap_or(vec![Kind::Frecency.plain(), Kind::Lru.plain()]);
     let capacities = match options.list::<Capacity>("--capacity")? {
         Some(capacities) => capacities.iter().map(|capacity| capacity.0).collect(),
         None => memory::CAPACITIES.to_vec(),

@@ -6,23 +6,30 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use eldest_benches::Result;
-use eldest_benches::contender::Contender;
+use eldest_benches::contender::{Call, Contender, Expiry, Kind};
 use eldest_benches::crew::Limit;
 use eldest_benches::options::{self, Capacity, Options, UpTo};
 use eldest_benches::speed::{self, Case};
 use eldest_benches::table::grouped;
-use eldest_benches::workload::{Pattern, USUAL_CAPACITY, Usage, Workload};
+use eldest_benches::workload::{Keys, Pattern, USUAL_CAPACITY, Workload};
 
 const USAGE: &str = "\
-Prints interleaved medians, and the first contender's ratio to each of the others.
+Prints medians of interleaved rounds, as ratios to the first contender.
 A LIST is comma-separated.
 
-  --contenders LIST  eldest, strict or relaxed, each with an optional @SHARDS;
+  --contenders LIST  frecency, lru, strict or relaxed, each with an optional @SHARDS;
                      quick_cache, scc, mutex-lru, sharded-lru, read-only;
-                     with default features also moka and foyer
-                     [eldest,quick_cache,mutex-lru]
-  --workloads LIST   hits, mixed, churn or hot-key, alone or after strings-,
-                     get_with- or ttl- [hits,mixed,churn]
+                     released, if built with ELDEST_RELEASED=1;
+                     locked, if built with RUSTFLAGS='--cfg eldest_bench';
+                     moka and foyer, if built with the default features.
+                     Any may end in its own +EXPIRY or +CALL, as lru+ttl+lookup does
+                     [quick_cache,frecency,lru]
+  --expiry LIST      none, ttl or tti [none]
+  --calls LIST       get, get_with, lookup, get_with_async or lookup_async [get]
+                     Each contender runs with each expiry and call in the same rounds,
+                     or with the nearest that it has, as its name then shows
+  --workloads LIST   hits, mixed, churn, server or hot-key [hits,mixed,churn]
+  --keys LIST        u64 or string; string also gives Arc values with sizes [u64]
   --threads LIST     [1,2]
   --capacity LIST    in entries [131072]
   --rounds N         timed stretches for each contender [5]
@@ -34,16 +41,23 @@ fn main() -> ExitCode {
 }
 
 fn run(mut options: Options) -> Result<()> {
-    let usual_field = vec![
-        Contender::ELDEST,
-        Contender::QuickCache,
-        Contender::MutexLru,
-    ];
-    let contenders = options.list("--contenders")?.unwrap_or(usual_field);
-    let usual_workloads = Pattern::MAIN.map(|pattern| Workload(Usage::Plain, pattern));
-    let workloads = options
+    let usual = [Kind::QuickCache, Kind::Frecency, Kind::Lru].map(Kind::plain);
+    let named = options.list("--contenders")?.unwrap_or(usual.to_vec());
+    let expiries = options.list("--expiry")?.unwrap_or(vec![Expiry::Never]);
+    let calls = options.list("--calls")?.unwrap_or(vec![Call::Get]);
+    let contenders = variants(&named, &expiries, &calls);
+    let patterns = options
         .list("--workloads")?
-        .unwrap_or(usual_workloads.to_vec());
+        .unwrap_or(Pattern::MAIN.to_vec());
+    let key_types = options.list("--keys")?.unwrap_or(vec![Keys::Numbers]);
+    let workloads: Vec<_> = key_types
+        .iter()
+        .flat_map(|&keys| {
+            patterns
+                .iter()
+                .map(move |pattern| Workload(keys, pattern.clone()))
+        })
+        .collect();
     let threads = options.list::<UpTo<1_024>>("--threads")?;
     let threads = threads.unwrap_or(vec![UpTo(1), UpTo(2)]);
     let capacities = options.list::<Capacity>("--capacity")?;
@@ -76,4 +90,33 @@ fn run(mut options: Options) -> Result<()> {
         }
     }
     Ok(())
+}
+
+/// Each contender with each expiry and call, except where it names its own.
+fn variants(named: &[Contender], expiries: &[Expiry], calls: &[Call]) -> Vec<Contender> {
+    let mut all = Vec::new();
+    for contender in named {
+        let expiries = match contender.expiry {
+            Expiry::Never => expiries,
+            _ => &[contender.expiry],
+        };
+        let calls = match contender.call {
+            Call::Get => calls,
+            _ => &[contender.call],
+        };
+        // A contender that is named twice runs twice, which shows the noise.
+        let first = all.len();
+        for &expiry in expiries {
+            for &call in calls {
+                let variant = Contender {
+                    shards: contender.shards,
+                    ..contender.kind.with(expiry, call)
+                };
+                if !all[first..].contains(&variant) {
+                    all.push(variant);
+                }
+            }
+        }
+    }
+    all
 }

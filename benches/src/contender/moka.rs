@@ -2,13 +2,27 @@
 
 use ahash::RandomState;
 
-use super::{Config, hasher};
-use crate::entries::{Key, Value};
-use crate::subject::{Cache, Loading, Upkeep};
+use super::config::{Config, hasher};
+use super::{Call, Contender, Expiry};
+use crate::entries::{Entries, Key, Value};
+use crate::subject::{Cache, Subject, Upkeep, get_then_put, loading};
 
 type Moka<K, V> = moka::sync::Cache<K, V, RandomState>;
 
-pub fn build<K: Key, V: Value>(config: &Config) -> Moka<K, V> {
+pub fn subject<E: Entries>(contender: Contender, config: &Config, entries: E) -> Box<dyn Subject> {
+    let cache = build::<E::Key, E::Value>(contender.expiry, config);
+    match contender.call {
+        Call::Get => get_then_put(cache, entries),
+        Call::GetWith | Call::GetWithAsync => loading(cache, entries, |cache, key, load| {
+            cache.get_with(key.clone(), || load.run())
+        }),
+        Call::Lookup | Call::LookupAsync => loading(cache, entries, |cache, key, load| {
+            cache.get_with_by_ref(key, || load.run())
+        }),
+    }
+}
+
+fn build<K: Key, V: Value>(expiry: Expiry, config: &Config) -> Moka<K, V> {
     let mut builder = moka::sync::Cache::builder().max_capacity(config.budget());
     if config.preallocate {
         builder = builder.initial_capacity(config.capacity);
@@ -16,9 +30,11 @@ pub fn build<K: Key, V: Value>(config: &Config) -> Moka<K, V> {
     if config.max_size.is_some() {
         builder = builder.weigher(|_key, value: &V| value.size().try_into().unwrap_or(u32::MAX));
     }
-    if let Some(time_to_live) = config.time_to_live {
-        builder = builder.time_to_live(time_to_live);
-    }
+    builder = match expiry {
+        Expiry::Never => builder,
+        Expiry::TimeToLive => builder.time_to_live(config.lifetime),
+        Expiry::TimeToIdle => builder.time_to_idle(config.lifetime),
+    };
     builder.build_with_hasher(hasher())
 }
 
@@ -31,13 +47,6 @@ impl<K: Key, V: Value> Cache<K, V> for Moka<K, V> {
     #[inline]
     fn put(&self, key: K, value: V) {
         self.insert(key, value);
-    }
-}
-
-impl<K: Key, V: Value> Loading<K, V> for Moka<K, V> {
-    #[inline]
-    fn get_with(&self, key: &K, load: impl FnOnce() -> V) -> V {
-        self.get_with(key.clone(), load)
     }
 }
 

@@ -5,14 +5,15 @@ use std::convert::Infallible;
 use ahash::RandomState;
 use quick_cache::{UnitWeighter, Weighter};
 
-use super::{Config, hasher};
-use crate::entries::{Key, Value};
-use crate::subject::{Cache, Loading, Upkeep};
+use super::Call;
+use super::config::{Config, hasher};
+use crate::entries::{Entries, Key, Numbers, Value};
+use crate::subject::{Cache, Subject, Upkeep, get_then_put, loading, loading_async};
 
 type Quick<K, V, W> = quick_cache::sync::Cache<K, V, W, RandomState>;
 
 #[derive(Clone)]
-pub struct BySize;
+struct BySize;
 
 impl<K, V: Value> Weighter<K, V> for BySize {
     fn weight(&self, _key: &K, value: &V) -> u64 {
@@ -20,26 +21,35 @@ impl<K, V: Value> Weighter<K, V> for BySize {
     }
 }
 
-pub fn counting(config: &Config) -> Quick<u64, u64, UnitWeighter> {
-    build(config, UnitWeighter)
+pub fn counting(call: Call, config: &Config) -> Box<dyn Subject> {
+    subject(call, config, Numbers, UnitWeighter)
 }
 
-pub fn weighing<K: Key, V: Value>(config: &Config) -> Quick<K, V, BySize> {
-    build(config, BySize)
+pub fn weighing<E: Entries>(call: Call, config: &Config, entries: E) -> Box<dyn Subject> {
+    subject(call, config, entries, BySize)
 }
 
-fn build<K: Key, V: Value, W: Weighter<K, V> + Clone>(
-    config: &Config,
-    weighter: W,
-) -> Quick<K, V, W> {
-    let lifecycle = Default::default();
-    Quick::with(
-        config.capacity,
-        config.budget(),
-        weighter,
-        hasher(),
-        lifecycle,
-    )
+fn subject<E: Entries, W>(call: Call, config: &Config, entries: E, weighter: W) -> Box<dyn Subject>
+where
+    W: Weighter<E::Key, E::Value> + Clone + Send + Sync + 'static,
+{
+    let (budget, lifecycle) = (config.budget(), Default::default());
+    let cache: Quick<E::Key, E::Value, W> =
+        Quick::with(config.capacity, budget, weighter, hasher(), lifecycle);
+    match call {
+        Call::Get => get_then_put(cache, entries),
+        Call::GetWith | Call::Lookup => loading(cache, entries, |cache, key, load| {
+            let Ok(value) = cache.get_or_insert_with(key, || Ok::<_, Infallible>(load.run()));
+            value
+        }),
+        Call::GetWithAsync | Call::LookupAsync => {
+            loading_async(cache, entries, async |cache, key, load| {
+                let load = async { Ok::<_, Infallible>(load.run()) };
+                let Ok(value) = cache.get_or_insert_async(key, load).await;
+                value
+            })
+        }
+    }
 }
 
 impl<K: Key, V: Value, W> Cache<K, V> for Quick<K, V, W>
@@ -54,14 +64,6 @@ where
     #[inline]
     fn put(&self, key: K, value: V) {
         self.insert(key, value);
-    }
-}
-
-impl<K: Key, V: Value> Loading<K, V> for Quick<K, V, UnitWeighter> {
-    #[inline]
-    fn get_with(&self, key: &K, load: impl FnOnce() -> V) -> V {
-        let Ok(value) = self.get_or_insert_with(key, || Ok::<_, Infallible>(load()));
-        value
     }
 }
 

@@ -1,52 +1,50 @@
 //! Tables that set results from one run against each other.
 
 use super::{Report, thread_label};
-use crate::contender::Contender;
-use crate::plan::SHARD_COUNTS;
-use crate::speed::Speed;
+use crate::contender::{Expiry, Kind};
+use crate::plan::{PEERS, SHARD_COUNTS};
+use crate::speed::{Speed, ratio};
 use crate::table::{ABSENT, Table, figure, grouped, times};
 
-/// The default cache against every other: one row for each case and thread count.
-pub fn overview(report: &Report) -> Table {
-    let others = || {
-        Contender::ALL
-            .iter()
-            .filter(|&&other| other != Contender::ELDEST)
-    };
-    let headings = ["workload", "capacity", "threads", "M req/s"].map(str::to_owned);
+/// Marks a peer that has no expiry in a case that has.
+pub const WITHOUT_EXPIRY: &str = "†";
+
+/// One policy against every peer: a row for each case and thread count in which they met.
+pub fn overview(report: &Report, policy: Kind) -> Table {
+    let headings = ["case", "threads", "M req/s"].map(str::to_owned);
     let mut table = Table::new(
         headings
             .into_iter()
-            .chain(others().map(Contender::to_string)),
+            .chain(PEERS.map(|peer| peer.to_string())),
     );
-    for speeds in &report.cases {
-        for ours in speeds
-            .iter()
-            .filter(|speed| speed.contender == Contender::ELDEST)
-        {
-            let labels = [
-                report.name_of(&ours.workload),
-                grouped(ours.capacity as u64),
-                ours.threads.to_string(),
-                figure(ours.rate()),
-            ];
-            let ratios = others().map(|&other| {
-                let theirs = speeds
-                    .iter()
-                    .find(|s| s.contender == other && s.threads == ours.threads);
-                theirs.map_or(ABSENT.to_owned(), |theirs| times(ours.over(theirs)))
+    for field in report.fields() {
+        for ours in field.iter().filter(|speed| speed.contender.kind == policy) {
+            let cells = PEERS.map(|peer| {
+                let theirs = peer.with(ours.contender.expiry, ours.contender.call);
+                let is_spared =
+                    theirs.expiry == Expiry::Never && ours.contender.expiry != Expiry::Never;
+                let mark = if is_spared { WITHOUT_EXPIRY } else { "" };
+                ratio(field, ours.contender, theirs).map(|ratio| times(ratio) + mark)
             });
-            table.row(labels.into_iter().chain(ratios));
+            if cells.iter().any(Option::is_some) {
+                let labels = [
+                    report.label(ours),
+                    ours.threads.to_string(),
+                    figure(ours.rate()),
+                ];
+                let cells = cells.map(|cell| cell.unwrap_or(ABSENT.to_owned()));
+                table.row(labels.into_iter().chain(cells));
+            }
         }
     }
     table
 }
 
 /// The shard case as series of nanoseconds a request, one value for each of [`SHARD_COUNTS`].
-pub fn shard_series(speeds: &[Speed]) -> impl Iterator<Item = (String, Vec<f64>)> {
+fn shard_series(speeds: &[Speed]) -> impl Iterator<Item = (String, Vec<f64>)> {
     speeds.chunks(SHARD_COUNTS.len()).map(|series| {
-        let order = match series[0].contender {
-            Contender::Strict(_) => "exact",
+        let order = match series[0].contender.kind {
+            Kind::Strict => "exact",
             _ => "relaxed",
         };
         let name = format!("{order}, {}", thread_label(series[0].threads));

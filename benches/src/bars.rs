@@ -5,10 +5,11 @@ use plotters::prelude::*;
 use plotters::style::text_anchor::{HPos, Pos, VPos};
 
 use crate::Result;
+use crate::contender::Kind;
 
 const MARGIN: i32 = 20;
 const HEADER_HEIGHT: i32 = 76;
-const LABEL_WIDTH: i32 = 104;
+const LABEL_WIDTH: i32 = 124;
 const BAR_WIDTH: i32 = 130;
 const FIGURE_WIDTH: i32 = 72;
 const PANEL_WIDTH: i32 = LABEL_WIDTH + BAR_WIDTH + FIGURE_WIDTH;
@@ -20,24 +21,28 @@ const INK: RGBColor = RGBColor(0x1f, 0x29, 0x37);
 const MUTED_INK: RGBColor = RGBColor(0x55, 0x5f, 0x6d);
 
 /// How much a bar stands out.
-#[derive(Clone, Copy)]
-pub enum Tone {
-    Ours,
-    OursVariant,
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Tone {
+    Frecency,
+    Lru,
     Peer,
+    /// A limit that no cache reaches.
+    Ceiling,
 }
 
 impl Tone {
     fn colour(self) -> RGBColor {
         match self {
-            Self::Ours => RGBColor(0x1d, 0x63, 0xd8),
-            Self::OursVariant => RGBColor(0x8f, 0xb8, 0xf2),
+            Self::Frecency => RGBColor(0x1d, 0x63, 0xd8),
+            Self::Lru => RGBColor(0x7a, 0xab, 0xf0),
             Self::Peer => RGBColor(0xa9, 0xb0, 0xba),
+            Self::Ceiling => RGBColor(0xdd, 0xe1, 0xe6),
         }
     }
 }
 
-pub struct Bar {
+#[derive(Clone, Debug)]
+pub(crate) struct Bar {
     pub label: String,
     pub value: f64,
     /// The value as it is written beside the bar.
@@ -45,21 +50,42 @@ pub struct Bar {
     pub tone: Tone,
 }
 
-/// Bars on a linear scale from zero to the longest of them.
-pub struct Panel {
-    pub title: String,
-    pub bars: Vec<Bar>,
+impl Bar {
+    pub fn of(kind: Kind, value: f64, figure: String) -> Self {
+        let tone = match kind {
+            Kind::Frecency => Tone::Frecency,
+            Kind::Lru => Tone::Lru,
+            Kind::ReadOnly => Tone::Ceiling,
+            _ => Tone::Peer,
+        };
+        Self {
+            label: kind.to_string(),
+            value,
+            figure,
+            tone,
+        }
+    }
 }
 
+/// Bars on a linear scale from zero to the longest of them.
+#[derive(Clone, Debug)]
+pub struct Panel {
+    pub(crate) title: String,
+    pub(crate) bars: Vec<Bar>,
+}
+
+/// Rows of panels under a title.
+#[derive(Debug)]
 pub struct Chart {
-    pub title: String,
-    pub subtitle: String,
-    pub rows: Vec<Vec<Panel>>,
+    pub(crate) title: String,
+    pub(crate) subtitle: String,
+    pub(crate) rows: Vec<Vec<Panel>>,
 }
 
 type Area<'a> = DrawingArea<SVGBackend<'a>, Shift>;
 
 impl Chart {
+    /// Draws the chart.
     pub fn to_svg(&self) -> Result<String> {
         let columns = self.rows.iter().map(Vec::len).fold(MIN_COLUMNS, usize::max);
         let width = 2 * MARGIN + columns as i32 * PANEL_WIDTH;
@@ -113,7 +139,7 @@ impl Panel {
                 bar.tone.colour().filled(),
             ))?;
             let style = match bar.tone {
-                Tone::Ours => FontStyle::Bold,
+                Tone::Frecency | Tone::Lru => FontStyle::Bold,
                 _ => FontStyle::Normal,
             };
             area.draw_text(
