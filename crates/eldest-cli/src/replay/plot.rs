@@ -178,7 +178,9 @@ fn legend(curves: &[Curve]) -> String {
     svg
 }
 
-/// Labels the sizes that have room, and at each of them the points that have room.
+/// Labels the sizes that have room, and at each of them the hit ratios that have room.
+///
+/// Byte hit ratios get none: in the same colour, one would be taken for its policy's hit ratio.
 fn labels(curves: &[Curve], axis: &SizeAxis) -> String {
     let mut svg = String::new();
     let mut last_x = f64::NEG_INFINITY;
@@ -195,19 +197,27 @@ fn labels(curves: &[Curve], axis: &SizeAxis) -> String {
             BOTTOM + 20.0,
             abbreviated(size)
         );
-        let points = curves.iter().map(|c| (c.points[index].1, c.policy));
+        let labelled = curves.iter().filter(|curve| !curve.of_bytes);
+        let points = labelled.map(|curve| (curve.points[index].1, colour(curve.policy)));
         svg += &ratio_labels(x, points.collect());
     }
     svg
 }
 
 /// A label goes above its point, or failing that below it. Every point also has a tooltip.
-fn ratio_labels(x: f64, mut points: Vec<(f64, Policy)>) -> String {
+fn ratio_labels(x: f64, mut points: Vec<(f64, &str)>) -> String {
     points.sort_by(|a, b| b.0.total_cmp(&a.0));
-    points.dedup_by_key(|(ratio, _)| (*ratio * 1000.0).round());
+    // Policies that tie share one label, in no policy's colour.
+    points.dedup_by(|(ratio, _), (kept, colour)| {
+        let ties = (*ratio * 1000.0).round() == (*kept * 1000.0).round();
+        if ties {
+            *colour = INK;
+        }
+        ties
+    });
     let mut svg = String::new();
     let mut taken = f64::NEG_INFINITY;
-    for (index, &(ratio, policy)) in points.iter().enumerate() {
+    for (index, &(ratio, colour)) in points.iter().enumerate() {
         let y = y_of(ratio);
         let next = points.get(index + 1).map_or(BOTTOM, |point| y_of(point.0));
         let (baseline, lowest) = if y - taken >= LABEL_HEIGHT + 4.0 {
@@ -220,9 +230,8 @@ fn ratio_labels(x: f64, mut points: Vec<(f64, Policy)>) -> String {
         taken = lowest;
         if let Some(baseline) = baseline {
             svg += &format!(
-                r#"<text x="{x:.1}" y="{baseline:.1}" text-anchor="middle" fill="{}" stroke="white" stroke-width="4" paint-order="stroke">{:.1}%</text>
+                r#"<text x="{x:.1}" y="{baseline:.1}" text-anchor="middle" fill="{colour}" stroke="white" stroke-width="4" paint-order="stroke">{:.1}%</text>
 "#,
-                colour(policy),
                 ratio * 100.0
             );
         }

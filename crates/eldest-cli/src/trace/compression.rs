@@ -1,6 +1,8 @@
 //! Undoes a trace's compression, which is told by content and not by name.
 
+use std::cell::Cell;
 use std::io::{self, BufRead, BufReader, ErrorKind, Read};
+use std::rc::Rc;
 
 use anyhow::{Result, bail};
 use bzip2::bufread::MultiBzDecoder;
@@ -10,7 +12,6 @@ use ruzstd::decoding::errors::{FrameDecoderError, ReadFrameHeaderError};
 use ruzstd::decoding::{BlockDecodingStrategy, FrameDecoder};
 
 use super::source::peek;
-use crate::text::counted;
 
 /// `xz -9` needs 65 MiB; a damaged header could ask for 4 GiB.
 const XZ_MEMORY_KIB: u32 = 1 << 20;
@@ -34,34 +35,63 @@ pub fn undone<'a>(input: impl Read + 'a) -> Result<Box<dyn Read + 'a>> {
     if let Some((_, format)) = UNSUPPORTED.iter().find(|(m, _)| start.starts_with(m)) {
         bail!("this is {format}; a trace is either uncompressed or in gzip, xz, zstd or bzip2");
     }
-    let input = BufReader::new(input);
+    let position = Rc::new(Cell::new(0));
+    let input = Counted {
+        input: BufReader::new(input),
+        position: Rc::clone(&position),
+    };
+    let named = |format, decoder: Box<dyn Read + 'a>| {
+        Box::new(Named {
+            format,
+            decoder,
+            position,
+        })
+    };
     Ok(match &start[..] {
         // The method and flags too, since the time that opens a binary trace can be any bytes.
         [0x1f, 0x8b] | [0x1f, 0x8b, 8] | [0x1f, 0x8b, 8, 0..0x20, ..] => {
-            named("gzip", MultiGzDecoder::new(input))
+            named("gzip", Box::new(MultiGzDecoder::new(input)))
         }
         [0xfd, b'7', b'z', b'X', b'Z', 0, ..] => {
-            named("xz", XzReader::new_mem_limit(input, true, XZ_MEMORY_KIB))
+            let decoder = XzReader::new_mem_limit(input, true, XZ_MEMORY_KIB);
+            named("xz", Box::new(decoder))
         }
         // The second is a skippable frame, with which `pzstd` starts.
         [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => {
-            named("zstd", Zstd::new(input))
+            named("zstd", Box::new(Zstd::new(input)))
         }
         [b'B', b'Z', b'h', b'1'..=b'9', rest @ ..]
             if BZIP2_MARKS.iter().any(|mark| rest.starts_with(mark)) =>
         {
-            named("bzip2", MultiBzDecoder::new(input))
+            named("bzip2", Box::new(MultiBzDecoder::new(input)))
         }
         _ => Box::new(input),
     })
 }
 
-fn named<'a>(format: &'static str, decoder: impl Read + 'a) -> Box<dyn Read + 'a> {
-    Box::new(Named {
-        format,
-        decoder,
-        unpacked: 0,
-    })
+/// Counts the bytes that a decoder takes. No decoder says where it failed.
+struct Counted<R> {
+    input: R,
+    position: Rc<Cell<u64>>,
+}
+
+impl<R: Read> Read for Counted<R> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let length = self.input.read(buffer)?;
+        self.position.update(|position| position + length as u64);
+        Ok(length)
+    }
+}
+
+impl<R: BufRead> BufRead for Counted<R> {
+    fn fill_buf(&mut self) -> io::Result<&[u8]> {
+        self.input.fill_buf()
+    }
+
+    fn consume(&mut self, length: usize) {
+        self.position.update(|position| position + length as u64);
+        self.input.consume(length);
+    }
 }
 
 /// Adds the format and the place to a decoder's errors, which say little more than "unexpected end
@@ -69,21 +99,19 @@ fn named<'a>(format: &'static str, decoder: impl Read + 'a) -> Box<dyn Read + 'a
 struct Named<R> {
     format: &'static str,
     decoder: R,
-    unpacked: u64,
+    position: Rc<Cell<u64>>,
 }
 
 impl<R: Read> Read for Named<R> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        let length = self.decoder.read(buffer).map_err(|error| {
+        self.decoder.read(buffer).map_err(|error| {
             let message = format!(
-                "the {} data is damaged or cut short, after unpacking {} ({error})",
+                "the {} data is damaged or cut short, at or before byte {} ({error})",
                 self.format,
-                counted(self.unpacked, "byte")
+                self.position.get()
             );
             io::Error::new(error.kind(), message)
-        })?;
-        self.unpacked += length as u64;
-        Ok(length)
+        })
     }
 }
 

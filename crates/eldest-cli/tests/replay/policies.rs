@@ -94,12 +94,16 @@ fn threads_add_up_their_bytes() {
     assert!((ratio("byte_hit_ratio") - ratio("hit_ratio")).abs() < 1e-12);
 }
 
-/// Each curve's name, and then its points' tooltips.
-fn curves(args: &[&str], trace: &str) -> Vec<String> {
+fn plot(args: &[&str], trace: &str) -> String {
     let directory = tempfile::tempdir().unwrap();
     let path = directory.path().join("out.svg");
     json(&[args, &["--plot", path.to_str().unwrap()]].concat(), trace);
-    let svg = fs::read_to_string(path).unwrap();
+    fs::read_to_string(path).unwrap()
+}
+
+/// Each curve's name, and then its points' tooltips.
+fn curves(args: &[&str], trace: &str) -> Vec<String> {
+    let svg = plot(args, trace);
     let svg = roxmltree::Document::parse(&svg).unwrap();
     let titles = |group: roxmltree::Node| {
         let titles = group.descendants().filter(|n| n.has_tag_name("title"));
@@ -123,4 +127,10 @@ fn the_plot_has_a_curve_for_each_policy_and_one_for_bytes() {
         curves(&["--max-size", "100"], "a 10\nb 60\na 10\na 20\n"),
         ["lru | 100: 50.00%", "lru, by bytes | 100: 30.00%"]
     );
+}
+
+#[test]
+fn a_byte_hit_ratio_has_no_label_to_be_taken_for_the_hit_ratio() {
+    let svg = plot(&["--max-size", "100"], "a 10\nb 60\na 10\na 20\n");
+    assert!(svg.contains(">50.0%<") && !svg.contains(">30.0%<"), "{svg}");
 }

@@ -61,14 +61,9 @@ fn compressed_data_cut_anywhere_is_refused() {
         let (start, first) = (format!("the {format}"), compress(b"a\nb\n"));
         let whole = first.repeat(2);
         for length in (10..whole.len()).filter(|&length| length != first.len()) {
-            refuses(&whole[..length], "", &start, "cut short");
+            let cause = format!("cut short, at or before byte {length} ");
+            refuses(&whole[..length], "", &start, &cause);
         }
-        refuses(
-            &whole[..first.len() + 9],
-            "",
-            &start,
-            "after unpacking 4 bytes",
-        );
     }
 }
 
