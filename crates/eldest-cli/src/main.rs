@@ -9,10 +9,12 @@ mod size;
 mod text;
 mod trace;
 
-use std::io::{self, Write};
+use std::io;
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
+
+use text::tell;
 
 /// Tools for the eldest cache
 #[derive(Parser)]
@@ -51,10 +53,4 @@ fn is_closed_pipe(error: &anyhow::Error) -> bool {
     error
         .downcast_ref::<io::Error>()
         .is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe)
-}
-
-/// Writes one line to standard error. Messages quote traces and paths, so all are escaped here.
-fn tell(message: &str) {
-    // If standard error is closed, there is nowhere left to say so.
-    let _ = writeln!(io::stderr(), "{}", text::printable(message));
 }

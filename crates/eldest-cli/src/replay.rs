@@ -19,9 +19,9 @@ use anyhow::{Context, Result, ensure};
 
 pub use args::Args;
 
-use crate::text::{counted, grouped};
+use crate::progress;
+use crate::text::{counted, grouped, tell};
 use crate::trace::{self, Source, Trace};
-use crate::{progress, tell};
 use driver::Driver;
 use optimal::Optimum;
 use outcome::Outcome;

@@ -1,11 +1,18 @@
-//! Makes numbers and the user's text fit to show.
+//! Makes numbers and the user's text fit to show, and shows messages.
 
 use std::fmt;
+use std::io::{self, Write};
 
 use clap::ValueEnum;
 
 /// Enough to recognise a line by, without flooding the terminal with a long one.
 const QUOTED_CHARS: usize = 60;
+
+/// Writes one line to standard error. Messages quote traces and paths, so all are escaped here.
+pub fn tell(message: &str) {
+    // If standard error is closed, there is nowhere left to say so.
+    let _ = writeln!(io::stderr(), "{}", printable(message));
+}
 
 /// Escapes whatever a terminal would obey or XML would refuse.
 pub fn printable(text: &str) -> String {
