@@ -33,6 +33,8 @@ pub(crate) struct Writer {
     pub(crate) slot: Option<Slot>,
     /// False if that shard has just been asked for a victim, and had none.
     pub(crate) may_have_victim: bool,
+    /// Whether pins leave no room for the entry, unless some of them have expired.
+    pub(crate) is_crowded: bool,
 }
 
 impl Eviction {

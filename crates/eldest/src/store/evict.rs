@@ -30,7 +30,7 @@ impl<K, V> Store<K, V> {
     }
 
     #[inline]
-    fn shard_due(&self, now: Nanos) -> Option<usize> {
+    pub(super) fn shard_due(&self, now: Nanos) -> Option<usize> {
         let deadlines = &self.coordinator.deadlines;
         (deadlines.least() <= now).then(|| deadlines.leader())
     }
@@ -43,6 +43,11 @@ impl<K, V> Store<K, V> {
                 Expiry::Corrected => {}
                 Expiry::NoneDue => return None,
             }
+        }
+        if let Some(writer) = request.writer.filter(|writer| writer.is_crowded)
+            && let Some(notice) = (self.lock(writer.shard, request.now)).evict_crowded_out(writer)
+        {
+            return Some(notice);
         }
         let (mut shard, victim) = self.release(request)?;
         Some(shard.take_accounted(victim, Cause::Evicted))
@@ -60,6 +65,11 @@ impl<K, V> Store<K, V> {
                 Expiry::Corrected => {}
                 Expiry::NoneDue => return None,
             }
+        }
+        if let Some(writer) = request.writer.filter(|writer| writer.is_crowded)
+            && let Some(notice) = shards[writer.shard].evict_crowded_out(writer)
+        {
+            return Some(notice);
         }
         let (number, victim) = self.release_among(shards, request)?;
         Some(shards[number].take_accounted(victim, Cause::Evicted))

@@ -2,6 +2,7 @@
 
 use super::{Locked, Written};
 use crate::coordinator::When;
+use crate::order::Writer;
 use crate::removal::{Cause, Notice};
 use crate::shard::{PinId, Slot};
 
@@ -33,6 +34,32 @@ impl<K, V> Locked<'_, K, V> {
         let (order, shard, context) = self.parts();
         order.requeue(shard, context, slot);
         Some(self.written(None, u64::MAX))
+    }
+
+    /// Whether an entry of this size is to be evicted at once, sparing the others.
+    #[inline]
+    pub(super) fn rejects(&self, size: u64, writer: &mut Writer) -> bool {
+        self.store.budget().rejects(size) && !self.awaits_expiry(size, writer)
+    }
+
+    /// The pins that leave no room may have expired, in any shard. The trim will find that out.
+    #[cold]
+    fn awaits_expiry(&self, size: u64, writer: &mut Writer) -> bool {
+        let would_fit = (1..=self.store.budget().limit()).contains(&size);
+        writer.is_crowded = would_fit && self.store.shard_due(self.now).is_some();
+        writer.is_crowded
+    }
+
+    /// Evicts the writer's entry if pins still leave it no room. Its slot may have changed hands,
+    /// but then the newcomer has no room either.
+    #[cold]
+    pub(super) fn evict_crowded_out(&mut self, writer: Writer) -> Option<Notice<K, V>> {
+        let is_occupied = |&slot: &Slot| (slot as usize) < self.capacity() && self.mark(slot) != 0;
+        let slot = writer.slot.filter(is_occupied)?;
+        let (coordinator, size) = (&self.store.coordinator, self.size(slot));
+        let must_go = !self.is_pinned(slot) && coordinator.budget.rejects(size);
+        (must_go && coordinator.remove_entry(size, When::OverLimit))
+            .then(|| self.take_accounted(slot, Cause::Evicted))
     }
 
     #[cold]

@@ -52,6 +52,7 @@ impl<K, V> Locked<'_, K, V> {
                 shard: self.number,
                 slot,
                 may_have_victim: true,
+                is_crowded: false,
             },
             slack: self.slack,
         }
@@ -74,7 +75,7 @@ impl<K, V> Locked<'_, K, V> {
         if let Some(slot) = found {
             if !self.is_expired(slot)
                 && !self.is_pinned(slot)
-                && !store.budget().rejects(incoming.size)
+                && !self.rejects(incoming.size, &mut written.writer)
             {
                 let old = self.overwrite(slot, value, incoming);
                 written.previous =
@@ -86,7 +87,7 @@ impl<K, V> Locked<'_, K, V> {
             // There is a copy only if there is an entry to replace.
             std::mem::forget(copy);
         }
-        if store.budget().rejects(incoming.size) {
+        if self.rejects(incoming.size, &mut written.writer) {
             self.count(Event::Eviction);
             (written.writer.slot, written.victim) = (None, Some((key, value)));
         } else {
@@ -110,7 +111,7 @@ impl<K, V> Locked<'_, K, V> {
     pub(crate) fn updated(&mut self, slot: Slot, size: u64) -> Written<K, V> {
         self.count(Event::Update);
         let mut written = self.written(Some(slot), size);
-        if !self.is_pinned(slot) && self.store.budget().rejects(size) {
+        if !self.is_pinned(slot) && self.rejects(size, &mut written.writer) {
             let notice = self.remove(slot, Cause::Evicted);
             written.victim = Some((notice.key, notice.old));
         } else {
