@@ -166,7 +166,7 @@ impl Frecency {
             let step = STEPS[side as usize] / self.ghosts.0.sized_for() as f32;
             self.window_share = (self.window_share + step).clamp(MIN_SHARE, MAX_SHARE);
         }
-        let (usage, sample) = (usage.used_again(), self.sample(shard, None, now));
+        let (usage, sample) = (usage.used_again(), self.sample(shard, None, false, now));
         self.move_on(shard, sample);
         let mark = Mark::new(now, usage.count);
         match sample.worst.is_none() || usage.beats(shard.size(slot), sample.badness) {
@@ -214,10 +214,6 @@ impl Frecency {
         if mark_of(shard, slot).is_in_main() {
             self.main.remove(shard.links_mut(), slot);
             self.suspect.take_if(|suspect| *suspect == slot);
-            // Or a run of `pop_eldest`, which only previews, would take all that is under the hand.
-            if slot.wrapping_sub(self.hand) < SAMPLE {
-                self.advance_hand(shard);
-            }
         } else {
             self.window.remove(shard.links_mut(), slot);
             self.window_len -= 1;
@@ -256,7 +252,13 @@ impl Frecency {
 
     /// The worst of the last suspect and the entries of main that are under the hand. Where those
     /// are few, the front of the queue makes up the number, so that one is found in bounded time.
-    fn sample<K, V>(&self, shard: &Shard<K, V>, spared: Option<Slot>, now: Epoch) -> Sample {
+    fn sample<K, V>(
+        &self,
+        shard: &Shard<K, V>,
+        spared: Option<Slot>,
+        is_trim: bool,
+        now: Epoch,
+    ) -> Sample {
         let (mut worst, mut badness, mut seen) = (None, 0, 0);
         let mut consider = |slot: Slot| {
             let mark = mark_of(shard, slot);
@@ -273,8 +275,12 @@ impl Frecency {
         };
         self.suspect.map(&mut consider);
         let end = (self.hand.saturating_add(SAMPLE)).min(shard.capacity() as Slot);
-        for slot in self.hand..end {
-            seen += consider(slot);
+        if is_trim {
+            seen = self.scattered(shard.capacity()).map(&mut consider).sum();
+        } else {
+            for slot in self.hand..end {
+                seen += consider(slot);
+            }
         }
         let mut from_queue = 0;
         if seen < SAMPLE as usize / 2 {
@@ -288,6 +294,15 @@ impl Frecency {
             worst,
             from_queue,
         }
+    }
+
+    /// A sample for a trim, which differs with each entry that comes or goes. Keys that came together
+    /// are neighbours, so taking a victim at each stop of the hand would thin out the best as well.
+    fn scattered(&self, capacity: usize) -> impl Iterator<Item = Slot> + use<> {
+        let first = (self.queued ^ self.additions << 16).wrapping_mul(SAMPLE);
+        let point = move |step: Slot| first.wrapping_add(step).wrapping_mul(0x9e37_79b9);
+        (0..SAMPLE.min(capacity as Slot))
+            .map(move |step| ((u64::from(point(step)) * capacity as u64) >> 32) as Slot)
     }
 
     /// Makes the next sample a different one, but for this one's worst.
@@ -309,6 +324,7 @@ impl Frecency {
         &self,
         shard: &Shard<K, V>,
         spared: Option<Slot>,
+        is_trim: bool,
         now: Epoch,
     ) -> Option<Choice> {
         let head = (self.window.iter(shard.links())).find(|&slot| spared != Some(slot));
@@ -317,7 +333,7 @@ impl Frecency {
         let victim = match challenger {
             Some(head) if !mark_of(shard, head).was_hit() => challenger,
             _ => {
-                let main = *sample.insert(self.sample(shard, spared, now));
+                let main = *sample.insert(self.sample(shard, spared, is_trim, now));
                 let wins =
                     |head| (mark_of(shard, head).usage(now)).beats(shard.size(head), main.badness);
                 if challenger.is_none_or(wins) {
@@ -360,7 +376,7 @@ impl Frecency {
         {
             return None;
         }
-        let choice = self.choose(shard, None, now)?;
+        let choice = self.choose(shard, None, false, now)?;
         self.commit(shard, &choice);
         Some(choice.victim)
     }
@@ -375,8 +391,14 @@ impl Frecency {
     ) -> Search {
         let coordinator = context.coordinator;
         let round = Round::of(step, 1 << coordinator.shard_bits);
-        let choice = (round.takes_from(shard.len(), context, request))
-            .then(|| self.choose(shard, round.spared(context, request), now));
+        let choice = (round.takes_from(shard.len(), context, request)).then(|| {
+            self.choose(
+                shard,
+                round.spared(context, request),
+                request.writer.is_none(),
+                now,
+            )
+        });
         let Some(choice) = choice.flatten() else {
             return payer::next_shard(context, request, step).map_or(Break(None), Continue);
         };
