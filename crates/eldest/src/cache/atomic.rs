@@ -202,7 +202,7 @@ where
         let place = self.cache.place_of(key);
         let shard = &mut self.shards[place.shard];
         let slot = shard.find_to_write(place.hash, key)?;
-        self.notices.push(shard.remove(slot, Cause::Removed));
+        self.notices.push(self.cache.take_found(shard, slot)?);
         self.live_value(self.notices.len() - 1)
     }
 

@@ -54,6 +54,12 @@ impl<K, V, S> LruCache<K, V, S> {
         Guard(self)
     }
 
+    /// For what a lookup does once it has unlocked. If it was `read`'s, a callback that comes next
+    /// might wait for a load that the closure dropped.
+    pub(super) fn catch_up(&self, panics: &mut Panics) {
+        panics.attempt(|| drop(self.catch_up_on_drop()));
+    }
+
     fn do_chores(&self, chores: impl IntoIterator<Item = Chore>) {
         let mut panics = Panics::default();
         // Every claim ends before an unpin can set off a listener that might wait for one.
@@ -64,7 +70,9 @@ impl<K, V, S> LruCache<K, V, S> {
                 Chore::Unpin(place, id) => unpinned.extend(self.unpin(place, id)),
             }
         }
-        for written in unpinned {
+        for mut written in unpinned {
+            // Read only now, since most guards leave nothing to trim.
+            written.now = panics.attempt(|| self.now()).unwrap_or(written.now);
             self.settle(written, &mut panics);
         }
         if !std::thread::panicking() {

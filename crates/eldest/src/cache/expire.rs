@@ -65,6 +65,7 @@ impl<K, V, S> LruCache<K, V, S> {
     /// Takes up to `steps` steps of expiry, and returns how many entries they removed.
     #[inline(never)]
     pub(super) fn expire(&self, now: Nanos, steps: usize, panics: &mut Panics) -> usize {
+        self.catch_up(panics);
         let mut removed = 0;
         for _ in 0..steps {
             match self.store().expire(now) {

@@ -97,9 +97,12 @@ where
     /// ```
     pub fn pin<Q: Hash + Equivalent<K> + ?Sized>(&self, key: &Q) -> Option<Pinned<K, V>> {
         let (place, glance) = (self.place_of(key), self.glance());
+        // Declared before the lock, so that a panic drops them after it.
+        let (value, refresh);
         let (mut shard, found) = self.store().find(place, key, glance);
         let live = found.filter(|&slot| !shard.is_expired(slot));
-        let value = live.map(|slot| shard.value(slot).clone());
+        value = live.map(|slot| shard.value(slot).clone());
+        refresh = live.and_then(|slot| self.claim_for_refresher(&mut shard, place, slot));
         let held = live.map(|slot| shard.pin(slot));
         match held {
             Some(Ok(_)) => shard.count_lookup(live),
@@ -125,6 +128,9 @@ where
                 None
             }
         };
+        if let Some(refresh) = refresh {
+            self.hand_off(refresh, &mut panics);
+        }
         self.clean_up(glance.now, &mut panics);
         panics.finish(pinned)
     }

@@ -105,12 +105,14 @@ where
                 return;
             }
             for Place { shard, hash } in own_puts {
-                self.evict_from(
-                    shard,
-                    now,
-                    |shard| Vec::from_iter(shard.find_by(hash, |_| true)),
-                    panics,
-                );
+                // Another thread's key may have the same hash.
+                let with_hash = |shard: &Locked<'_, K, V>| {
+                    let mut slots = Vec::new();
+                    shard.walk(hash, |slot| slots.push(slot));
+                    slots.retain(|&slot| shard.hash(slot) == hash);
+                    slots
+                };
+                self.evict_from(shard, now, with_hash, panics);
             }
         }
     }

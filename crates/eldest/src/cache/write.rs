@@ -225,9 +225,13 @@ impl<K, V, S> LruCache<K, V, S> {
                 }
             }
             limit = current;
-            // The rest of a large shrink is the resizer's work, not a passing put's.
-            let is_left_to_resizer = || added == 0 && store.sweeps.another_thread_is_resizing();
-            if !budget.exceeds(limit) || (is_left_to_resizer() && !budget.has_too_many(limit)) {
+            // The rest of a large shrink is the resizer's work, not a passing put's. An entry too
+            // many may be the put's own, unless the cache is off and so took none.
+            let is_left_to_resizer = || {
+                (added == 0 && store.sweeps.another_thread_is_resizing())
+                    && (limit == 0 || !budget.has_too_many(limit))
+            };
+            if !budget.exceeds(limit) || is_left_to_resizer() {
                 return;
             }
 

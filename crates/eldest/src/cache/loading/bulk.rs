@@ -6,7 +6,9 @@
 use std::collections::{HashMap, HashSet};
 use std::future::poll_fn;
 use std::hash::{BuildHasher, Hash};
+use std::pin::Pin;
 use std::sync::Arc;
+use std::task::{Context, Poll};
 
 use super::Refresh;
 use super::flight::{Flight, Outcome};
@@ -128,12 +130,9 @@ where
             while let Some((id, missing)) = batch.begin_round() {
                 if !missing.is_empty() {
                     let as_loader = Activity::Loading(id);
-                    // Boxed, like the rest of a miss, to keep this future small.
-                    let mut loader = Box::pin(as_loader.run(|| load(missing)));
-                    let widen = &widen;
-                    let loaded = poll_fn(move |context| {
-                        as_loader.run(|| loader.as_mut().poll(context).map(widen))
-                    });
+                    let future = Some(Box::pin(as_loader.run(|| load(missing))));
+                    let (mut loader, widen) = (Loader { as_loader, future }, &widen);
+                    let loaded = poll_fn(move |context| loader.poll(context, widen));
                     let loaded = loaded.await;
                     if let Err(error) = batch.end_loads(loaded) {
                         return narrow(Err(error));
@@ -148,6 +147,26 @@ where
             }
             narrow(Ok(batch.found))
         }
+    }
+}
+
+/// A loader's future. It runs while claims are held, and so do its destructors.
+struct Loader<F> {
+    as_loader: Activity,
+    /// Boxed, like the rest of a miss, to keep the caller's future small.
+    future: Option<Pin<Box<F>>>,
+}
+
+impl<F: Future> Loader<F> {
+    fn poll<T>(&mut self, context: &mut Context<'_>, widen: impl Fn(F::Output) -> T) -> Poll<T> {
+        let future = self.future.as_mut().expect("kept until this is dropped");
+        (self.as_loader).run(|| future.as_mut().poll(context).map(widen))
+    }
+}
+
+impl<F> Drop for Loader<F> {
+    fn drop(&mut self) {
+        self.as_loader.run(|| self.future = None);
     }
 }
 

@@ -31,6 +31,16 @@ pin_project! {
         widen: In,
         narrow: Out,
     }
+
+    impl<K, V, S, W, P, F, In, Out> PinnedDrop for Load<'_, K, V, S, W, P, F, In, Out> {
+        fn drop(this: Pin<&mut Self>) {
+            let mut this = this.project();
+            // The loader's destructors run while the claim is held, like the rest of it.
+            if let Some(Stage::Leading(leading)) = this.stage {
+                Activity::Loading(leading.load()).run(|| this.loader.set(None));
+            }
+        }
+    }
 }
 
 impl<'a, K, V, S, W, P> Request<'a, K, V, S, W, P> {

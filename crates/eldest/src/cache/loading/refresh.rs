@@ -120,6 +120,7 @@ impl<K: Eq, V, S> LruCache<K, V, S> {
 
     pub(in crate::cache) fn hand_off(&self, refresh: Refresh<K, V, S>, panics: &mut Panics) {
         if let Some(refresher) = &self.hooks().refresher {
+            self.catch_up(panics);
             panics.attempt(|| (refresher.hand_off)(refresh));
         }
     }

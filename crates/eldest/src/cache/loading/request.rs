@@ -246,6 +246,13 @@ fn rejects<V>(reload_if: &mut Option<impl FnMut(&V) -> bool>, value: &V) -> bool
     reload_if.as_mut().is_some_and(|reload_if| reload_if(value))
 }
 
+impl<K, V, S, P> Leading<'_, K, V, S, P> {
+    #[inline]
+    pub(super) fn load(&self) -> LoadId {
+        self.lead.load()
+    }
+}
+
 impl<K, V, S, P> Leading<'_, K, V, S, P>
 where
     K: Hash + Eq + Send + Sync + 'static,
@@ -253,11 +260,6 @@ where
     S: BuildHasher,
     P: FnMut(&V) -> bool,
 {
-    #[inline]
-    pub(super) fn load(&self) -> LoadId {
-        self.lead.load()
-    }
-
     #[inline]
     pub(super) fn end<E: Send + Sync + 'static>(mut self, loaded: Loaded<V, E>) -> Answer<V, E> {
         let mut panics = Panics::default();

@@ -132,8 +132,8 @@ where
 
     /// Ends a claim with the news that its key has no value, and so takes out any old one.
     pub(super) fn commit_absence(&self, ticket: Ticket, panics: &mut Panics) -> Ended<K, V> {
-        let hash = ticket.place.hash;
-        let mut shard = self.store().lock(ticket.place.shard, UNREAD);
+        let (hash, now) = (ticket.place.hash, self.now_as(ticket.id.load, panics));
+        let mut shard = self.store().lock(ticket.place.shard, now);
         let claim = shard.claims().end(hash, ticket.id);
         shard.count(Event::LoadFailure);
         let find = || {
@@ -183,11 +183,16 @@ impl<K, V, S> LruCache<K, V, S> {
         wake_waiters(claim, || Outcome::Abandoned, panics);
     }
 
+    /// Reads the clock, which is user code, for a thread that still holds this load's claim.
+    fn now_as(&self, load: LoadId, panics: &mut Panics) -> Nanos {
+        let now = panics.attempt(|| Activity::Loading(load).run(|| self.now()));
+        now.unwrap_or(UNREAD)
+    }
+
     fn give_up(&self, Ticket { place, id, .. }: Ticket, outcome: Outcome, panics: &mut Panics) {
         let retry = self.hooks().refresh_retry.as_ref();
-        let now =
-            retry.and_then(|_| panics.attempt(|| Activity::Loading(id.load).run(|| self.now())));
-        let mut shard = self.store().lock(place.shard, now.unwrap_or(UNREAD));
+        let now = retry.map_or(UNREAD, |_| self.now_as(id.load, panics));
+        let mut shard = self.store().lock(place.shard, now);
         let claim = shard.claims().end(place.hash, id);
         shard.count(Event::LoadFailure);
         if let Some(retry) = retry.filter(|_| claim.is_attached()) {
