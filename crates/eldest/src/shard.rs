@@ -271,6 +271,8 @@ impl<K, V> Shard<K, V> {
     /// The order's notes on an entry. Zero for a free slot.
     #[inline]
     pub(crate) fn mark(&self, slot: Slot) -> u64 {
+        #[cfg(test)]
+        crate::tests::work::step();
         self.entries.mark(slot)
     }
 

@@ -26,6 +26,8 @@ impl Deadlines {
 
     #[inline]
     pub(super) fn of(&self, slot: Slot) -> Nanos {
+        #[cfg(test)]
+        crate::tests::work::step();
         (self.nodes.get(slot as usize)).map_or(NEVER, |node| node.item)
     }
 

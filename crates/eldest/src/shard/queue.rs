@@ -93,6 +93,8 @@ impl Queue {
 
     #[inline]
     pub(crate) fn newer_than<T>(nodes: &[Node<T>], slot: Slot) -> Option<Slot> {
+        #[cfg(test)]
+        crate::tests::work::step();
         some(nodes[slot as usize].neighbours.newer)
     }
 

@@ -5,7 +5,9 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::thread;
 
-use super::support::{builder, keys, logged, panic_message};
+use super::support::{
+    Hashing, builder, builder_with, in_each_policy, keys, logged, panic_message, sorted,
+};
 use crate::{Cause, ConfigError, LruCache, Op, Recency};
 
 #[test]
@@ -60,7 +62,7 @@ fn insertion_order_ignores_hits_and_replacements() {
     assert_eq!(order(Recency::Adaptive), [0, 1, 2, 5, 6, 7, 8, 9, 3, 4, 10]);
 }
 
-#[test]
+in_each_policy!(sizes_whose_sum_passes_u64_max_are_still_exact);
 fn sizes_whose_sum_passes_u64_max_are_still_exact() {
     for shards in [1, 8] {
         let (cache, log) = logged(builder(u64::MAX).shards(shards).size_of(|_, &size| size));
@@ -74,7 +76,7 @@ fn sizes_whose_sum_passes_u64_max_are_still_exact() {
     }
 }
 
-#[test]
+in_each_policy!(size_of_runs_once_for_each_value);
 fn size_of_runs_once_for_each_value() {
     let calls = Arc::new(AtomicU64::new(0));
     let counter = calls.clone();
@@ -86,11 +88,12 @@ fn size_of_runs_once_for_each_value() {
     assert_eq!((calls.load(Relaxed), cache.size()), (100, 0));
 }
 
-#[test]
+in_each_policy!(calling_the_handle_under_its_own_lock_panics_instead_of_hanging);
 fn calling_the_handle_under_its_own_lock_panics_instead_of_hanging() {
     let cache = builder(9).build();
     let other = builder(9).build();
-    let calls: [&dyn Fn(); 9] = [
+    cache.put(1, 1);
+    let calls: [&dyn Fn(); 16] = [
         &|| _ = cache.get(&1),
         &|| _ = cache.put(2, 2),
         &|| _ = cache.size(),
@@ -100,6 +103,13 @@ fn calling_the_handle_under_its_own_lock_panics_instead_of_hanging() {
         &|| cache.evict_all(),
         &|| cache.atomically(|_| ()),
         &|| _ = cache.get_with(3, || 3),
+        &|| _ = cache.lookup(&1).or_load(|| 1),
+        &|| _ = cache.read(&1, |_| ()),
+        &|| _ = cache.update(&1, |_| ()),
+        &|| _ = cache.pin(&1),
+        &|| _ = cache.peek_eldest(),
+        &|| _ = cache.iter().next(),
+        &|| cache.retain_keys(|_| true),
     ];
     for call in calls {
         assert!(panic_message(|| cache.atomically(|_| call())).contains("inside its own"));
@@ -108,12 +118,14 @@ fn calling_the_handle_under_its_own_lock_panics_instead_of_hanging() {
             Op::Keep
         };
         assert!(panic_message(|| cache.compute(7, decide)).contains("inside its own"));
+        assert!(panic_message(|| cache.read(&1, |_| call())).contains("inside its own"));
+        assert!(panic_message(|| cache.update(&1, |_| call())).contains("inside its own"));
     }
     cache.atomically(|_| other.put(1, 1));
-    assert_eq!((cache.max_size(), cache.len(), other.len()), (9, 0, 1));
+    assert_eq!((cache.max_size(), cache.len(), other.len()), (9, 1, 1));
 }
 
-#[test]
+in_each_policy!(atomically_notifies_after_it_has_unlocked);
 fn atomically_notifies_after_it_has_unlocked() {
     let seen = Arc::new(AtomicU64::new(0));
     let note = seen.clone();
@@ -130,8 +142,8 @@ fn atomically_notifies_after_it_has_unlocked() {
     assert_eq!(seen.load(Relaxed), 30);
 }
 
+in_each_policy!(evict_all_ends_while_another_thread_keeps_putting_and_hitting);
 /// The other thread always has a newer entry to offer, and always hits the one that is left.
-#[test]
 fn evict_all_ends_while_another_thread_keeps_putting_and_hitting() {
     let next = AtomicU64::new(100);
     let cache = builder(99)
@@ -154,6 +166,21 @@ fn evict_all_ends_while_another_thread_keeps_putting_and_hitting() {
         "{survivors:?}"
     );
     cache.validate();
+}
+
+in_each_policy!(evict_all_finds_its_listeners_put_among_keys_of_the_same_hash);
+fn evict_all_finds_its_listeners_put_among_keys_of_the_same_hash() {
+    let cache = builder_with::<u64, u64>(99, Hashing::Colliding)
+        .entry_removed(|cache, removal| {
+            if *removal.key < 2 {
+                thread::scope(|scope| drop(scope.spawn(|| cache.put(removal.key + 10, 0))));
+                cache.put(removal.key + 20, 0);
+            }
+        })
+        .build();
+    cache.extend([(0, 0), (1, 0)]);
+    cache.evict_all();
+    assert!(keys(&cache).iter().all(|key| (10..20).contains(key)));
 }
 
 #[test]
@@ -187,7 +214,7 @@ fn a_put_does_not_take_over_another_threads_resize() {
     assert_eq!((by_the_put.load(Relaxed), keys(&cache)), (1, vec![99, 500]));
 }
 
-#[test]
+in_each_policy!(retain_spares_a_value_that_replaced_the_one_it_judged);
 fn retain_spares_a_value_that_replaced_the_one_it_judged() {
     let (cache, log) = logged(builder(9));
     cache.extend([(1, 10), (2, 20), (3, 30)]);
@@ -197,7 +224,7 @@ fn retain_spares_a_value_that_replaced_the_one_it_judged() {
         }
         key == 3
     });
-    assert_eq!(cache.snapshot(), [(3, 30), (1, 11)]);
+    assert_eq!(sorted(&cache), [(1, 11), (3, 30)]);
     assert!(log.take().contains(&(Cause::Removed, 2, 20, None)));
     cache.validate();
 }

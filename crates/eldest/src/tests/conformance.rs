@@ -83,11 +83,13 @@ fn replay(shards: usize, a_thread_per_call: bool) {
                 max_size: max_size.parse().unwrap(),
                 shards,
                 hashing: Hashing::Spread,
-                recency: Recency::default(),
+                max_entries: None,
+                recency: Some(Recency::default()),
                 sized: kind == "sized",
                 reject_oversized: false,
                 time_to_live: None,
                 time_to_idle: None,
+                refresh: None,
             }));
         }
         let observe = || observe(subject.as_ref().unwrap(), cells[0], cells[1]);

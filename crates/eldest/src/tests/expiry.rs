@@ -3,10 +3,10 @@
 use std::sync::Mutex;
 use std::time::Duration;
 
-use super::support::{builder, keys, logged, seconds};
+use super::support::{builder, in_each_policy, keys, logged, seconds, sorted};
 use crate::{Cause, Clock, ManualClock, Recency};
 
-#[test]
+in_each_policy!(the_system_clock_expires_entries);
 fn the_system_clock_expires_entries() {
     let cache = builder(9).time_to_live(seconds(3600)).build();
     cache.put(1, 1);
@@ -16,7 +16,7 @@ fn the_system_clock_expires_entries() {
     assert_eq!((cache.get(&1), cache.get(&2)), (Some(1), None));
 }
 
-#[test]
+in_each_policy!(a_cache_without_lifetimes_never_reads_the_clock);
 fn a_cache_without_lifetimes_never_reads_the_clock() {
     struct Broken;
     impl Clock for Broken {
@@ -24,8 +24,20 @@ fn a_cache_without_lifetimes_never_reads_the_clock() {
             unreachable!()
         }
     }
-    let cache = builder(1).clock(Broken).build();
+    let cache = builder(1).allow_zero().clock(Broken).build();
     cache.put(1, 1);
+    let pinned = cache.pin(&1);
+    cache.update(&1, |_| ());
+    cache.read(&1, |_| ());
+    cache.resize(0);
+    drop(pinned);
+    cache.resize(1);
+    cache
+        .lookup(&1)
+        .reload_if(|_| true)
+        .or_load_optional(|| None);
+    cache.retain_keys(|_| true);
+    assert_eq!((cache.iter().next(), cache.peek_eldest()), (None, None));
     assert_eq!(
         (
             cache.get_with(2, || 2),
@@ -36,7 +48,7 @@ fn a_cache_without_lifetimes_never_reads_the_clock() {
     );
 }
 
-#[test]
+in_each_policy!(a_loaded_value_can_set_its_own_time_to_live_from_when_it_arrives);
 fn a_loaded_value_can_set_its_own_time_to_live_from_when_it_arrives() {
     let clock = ManualClock::new();
     let cache = builder(9)
@@ -49,21 +61,25 @@ fn a_loaded_value_can_set_its_own_time_to_live_from_when_it_arrives() {
     cache.put_with_ttl(3, 1, seconds(11));
     for (wait, left) in [(4, &[1, 2, 3][..]), (1, &[1, 3]), (5, &[3]), (1, &[])] {
         clock.advance(seconds(wait));
-        assert_eq!(keys(&cache), left);
+        assert_eq!(sorted(keys(&cache)), left);
     }
 }
 
-#[test]
+in_each_policy!(each_call_cleans_up_a_bounded_amount_and_remove_expired_does_the_rest);
 fn each_call_cleans_up_a_bounded_amount_and_remove_expired_does_the_rest() {
     let clock = ManualClock::new();
     let (cache, log) = logged(builder(1000).time_to_live(seconds(1)).clock(clock.clone()));
     cache.extend((0..1000).map(|key| (key, 0)));
     clock.advance(seconds(1));
-    let calls: [&dyn Fn(); 5] = [
+    let calls: [&dyn Fn(); 9] = [
         &|| _ = cache.get(&5000),
         &|| _ = cache.put(5000, 0),
         &|| _ = cache.get_with(5000, || 0),
+        &|| _ = cache.read(&5000, |_| ()),
+        &|| _ = cache.update(&5000, |_| ()),
+        &|| _ = cache.pin(&5000),
         &|| _ = cache.remove(&5000),
+        &|| _ = cache.lookup(&5000).or_load_optional(|| None),
         &|| _ = cache.try_get_with(5000, || Err(())),
     ];
     for call in calls {
@@ -112,7 +128,7 @@ fn slack_never_shortens_the_time_to_idle() {
     assert_eq!(keys(&cache), [3990]);
 }
 
-#[test]
+in_each_policy!(a_clock_that_steps_back_does_not_revive_an_entry);
 fn a_clock_that_steps_back_does_not_revive_an_entry() {
     struct Script(Mutex<std::array::IntoIter<u64, 3>>);
     impl Clock for Script {

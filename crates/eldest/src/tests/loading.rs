@@ -9,11 +9,12 @@ use std::thread;
 use futures_executor::block_on;
 
 use super::support::{
-    Hashing, builder, later, logged, panic_message, poll, seconds, started, wait_until,
+    Hashing, builder, builder_with, in_each_policy, later, logged, panic_message, poll, seconds,
+    started, wait_until,
 };
 use crate::{Cause, LruCache, Op};
 
-#[test]
+in_each_policy!(threads_and_tasks_of_two_executors_share_one_load);
 fn threads_and_tasks_of_two_executors_share_one_load() {
     let (cache, runs) = (builder(9).build(), Arc::new(AtomicU64::new(0)));
     let runtime = tokio::runtime::Runtime::new().unwrap();
@@ -63,10 +64,11 @@ fn every_future_is_send() {
         ready(cache.get_all_with_async([1, 2], |_| async { [(2, 2)] })).len(),
         2
     );
+    assert_eq!(ready(cache.lookup(&1).or_load_async(async { 0 })).value, 1);
     assert!(ready(cache.try_get_all_with_async([3], |_| async { Err::<Vec<_>, _>(()) })).is_err());
 }
 
-#[test]
+in_each_policy!(an_error_is_shared_with_its_own_type_only_and_is_not_cached);
 fn an_error_is_shared_with_its_own_type_only_and_is_not_cached() {
     let cache = builder(9).build();
     let mut leader = started(cache.try_get_with_async(1, later(Err("down"))));
@@ -90,7 +92,7 @@ fn an_error_is_shared_with_its_own_type_only_and_is_not_cached() {
     cache.validate();
 }
 
-#[test]
+in_each_policy!(one_waiter_takes_over_from_a_dropped_future);
 fn one_waiter_takes_over_from_a_dropped_future() {
     let cache = builder(9).build();
     let leader = started(cache.get_with_async(1, later(1)));
@@ -103,7 +105,7 @@ fn one_waiter_takes_over_from_a_dropped_future() {
     cache.validate();
 }
 
-#[test]
+in_each_policy!(a_waiter_takes_over_from_a_panicking_loader);
 fn a_waiter_takes_over_from_a_panicking_loader() {
     let cache = builder(9).build();
     thread::scope(|scope| {
@@ -123,10 +125,10 @@ fn a_waiter_takes_over_from_a_panicking_loader() {
     cache.validate();
 }
 
-#[test]
+in_each_policy!(every_write_or_removal_detaches_a_load);
 fn every_write_or_removal_detaches_a_load() {
     type Write = fn(&LruCache<u64, u64, Hashing>);
-    let writes: [(Write, Option<u64>); 10] = [
+    let writes: [(Write, Option<u64>); 12] = [
         (|cache| _ = cache.put(1, 2), Some(2)),
         (|cache| _ = cache.put_with_ttl(1, 2, seconds(999)), Some(2)),
         (|cache| _ = cache.put_if_absent(1, 2), Some(2)),
@@ -142,6 +144,8 @@ fn every_write_or_removal_detaches_a_load() {
             None,
         ),
         (|cache| cache.retain(|&key, _| key != 1), None),
+        (|cache| cache.retain_keys(|&key| key != 1), None),
+        (|cache| _ = cache.update(&1, |_| ()), None),
         (|cache| cache.evict_all(), None),
     ];
     for (write, resident) in writes {
@@ -156,17 +160,19 @@ fn every_write_or_removal_detaches_a_load() {
     }
 }
 
-#[test]
+in_each_policy!(a_write_to_another_key_with_the_same_hash_does_not);
 fn a_write_to_another_key_with_the_same_hash_does_not() {
-    let cache = LruCache::builder_with_hasher(9, Hashing::Colliding).build();
+    let cache = builder_with(9, Hashing::Colliding).build();
     let mut leader = started(cache.get_with_async(1, later(1)));
     cache.put(2, 2);
     cache.remove(&3);
     cache.compute(1, |_| Op::Keep);
+    cache.update(&2, |_| ());
+    cache.retain_keys(|&key| key == 1);
     assert_eq!((poll(&mut leader), cache.peek(&1)), (Ready(1), Some(1)));
 }
 
-#[test]
+in_each_policy!(a_later_caller_does_not_wait_for_a_detached_load);
 fn a_later_caller_does_not_wait_for_a_detached_load() {
     let cache = builder(9).build();
     let mut stale = started(cache.get_with_async(1, later(1)));
@@ -176,7 +182,7 @@ fn a_later_caller_does_not_wait_for_a_detached_load() {
     assert_eq!((poll(&mut fresh), cache.peek(&1)), (Ready(2), Some(2)));
 }
 
-#[test]
+in_each_policy!(a_loader_that_loads_its_own_key_panics);
 fn a_loader_that_loads_its_own_key_panics() {
     let cache = builder(9).build();
     let inner = || cache.get_with(1, || 0);
@@ -186,6 +192,7 @@ fn a_loader_that_loads_its_own_key_panics() {
         panic_message(|| cache.get_with(1, || cache.get_with(2, inner))),
         panic_message(|| block_on(cache.get_with_async(1, inner_async()))),
         panic_message(|| cache.get_all_with([1, 2], |_| [(1, inner())])),
+        panic_message(|| cache.lookup(&1).or_load(inner)),
     ] {
         assert!(message.contains("its own key"), "{message}");
     }
@@ -193,7 +200,7 @@ fn a_loader_that_loads_its_own_key_panics() {
     cache.validate();
 }
 
-#[test]
+in_each_policy!(a_listener_can_load_the_key_whose_load_evicted);
 fn a_listener_can_load_the_key_whose_load_evicted() {
     let cache = builder(1)
         .entry_removed(|cache, _| assert_eq!(cache.get_with(2, || 0), 20))
@@ -202,7 +209,7 @@ fn a_listener_can_load_the_key_whose_load_evicted() {
     assert_eq!((cache.get_with(2, || 20), cache.hit_count()), (20, 1));
 }
 
-#[test]
+in_each_policy!(a_size_of_that_loads_the_key_being_stored_panics_instead_of_hanging);
 fn a_size_of_that_loads_the_key_being_stored_panics_instead_of_hanging() {
     let handle = Arc::new(std::sync::Mutex::new(None::<LruCache<u64, u64, Hashing>>));
     let captured = handle.clone();
@@ -220,15 +227,17 @@ fn a_size_of_that_loads_the_key_being_stored_panics_instead_of_hanging() {
     cache.validate();
 }
 
-#[test]
+in_each_policy!(a_future_dropped_under_the_caches_own_lock_strands_nobody);
 fn a_future_dropped_under_the_caches_own_lock_strands_nobody() {
     let cache = builder(9).build();
-    for key in 0..3 {
+    for key in 0..5 {
         let mut leader = started(cache.get_with_async(key, later(1)));
         let mut waiter = started(cache.get_with_async(key, async { 2 }));
         match key {
             0 => cache.atomically(|_| drop(leader)),
             1 => _ = cache.compute(9, |_| (drop(leader), Op::Keep).1),
+            2 => cache.read(&0, |_| drop(leader)).unwrap(),
+            3 => cache.update(&0, |_| drop(leader)).unwrap(),
             _ => _ = panic_message(|| cache.atomically(move |_| poll(&mut leader))),
         }
         assert_eq!(poll(&mut waiter), Ready(2));

@@ -8,7 +8,9 @@ use std::time::Duration;
 
 use futures_executor::block_on;
 
-use super::support::{Hashing, builder, keys, panic_message, seconds};
+use super::support::{
+    Hashing, builder, builder_with, in_each_policy, keys, panic_message, seconds,
+};
 use crate::{Clock, LruCache, ManualClock, Op};
 
 type Cache = LruCache<Key, Value, Hashing>;
@@ -107,10 +109,13 @@ impl Clock for Watch {
 /// Full, with 1 expired and 2 due for a refresh. Values from 100 up have size 3.
 fn prepared(hashing: Hashing, shards: usize) -> Cache {
     let clock = ManualClock::new();
-    let cache = LruCache::<Key, Value, _>::builder_with_hasher(5, hashing)
+    let cache = builder_with::<Key, Value>(5, hashing)
+        .max_entries(5)
+        .allow_zero()
         .shards(shards)
         .clock(Watch(clock.clone()))
         .refresh_after(seconds(10))
+        .refresh_retry_after(seconds(1))
         .size_of(|_, value| (user_code("size_of"), if value.0 < 100 { 1 } else { 3 }).1)
         .time_to_live_of(|key, _| {
             (
@@ -156,6 +161,22 @@ fn load_all(missing: Vec<Key>) -> Vec<(Key, Value)> {
         .collect()
 }
 
+fn stale(_: &Value) -> bool {
+    unlocked_user_code("reload_if");
+    true
+}
+
+fn fresh(value: &Value) -> bool {
+    !stale(value)
+}
+
+/// Turns 3 into 103.
+fn grow(value: &mut Value) {
+    REPORTS.with_borrow_mut(|reports| (reports.remove(&value.0), reports.insert(103, 0)));
+    value.0 = 103;
+    user_code("update");
+}
+
 const CALLS: &[fn(&Cache)] = &[
     |cache| _ = cache.get(&key(3)),
     |cache| _ = cache.get(&key(6)),
@@ -192,6 +213,43 @@ const CALLS: &[fn(&Cache)] = &[
     |cache| _ = block_on(cache.get_with_async(key(7), async { load() })),
     |cache| _ = cache.get_all_with([2, 3, 7, 9].map(key), load_all),
     |cache| _ = cache.try_get_all_with([2, 7].map(key), |_| Err::<Vec<_>, _>(())),
+    |cache| _ = cache.get_all_with([2, 7].map(key), |_| []),
+    |cache| _ = cache.lookup(&key(3)).or_load(load),
+    |cache| _ = cache.lookup(&key(7)).or_load(load),
+    |cache| _ = cache.lookup(&key(2)).or_load_optional(|| None),
+    |cache| _ = cache.lookup(&key(3)).reload_if(stale).or_load(load),
+    |cache| {
+        _ = cache
+            .lookup(&key(2))
+            .reload_if(fresh)
+            .or_try_load(|| Err(()))
+    },
+    |cache| {
+        _ = block_on(
+            cache
+                .lookup(&key(3))
+                .reload_if(stale)
+                .or_load_async(async { load() }),
+        )
+    },
+    |cache| _ = cache.read(&key(3), |_| user_code("read")),
+    |cache| _ = cache.read(&key(6), |_| ()),
+    |cache| _ = cache.update(&key(3), grow),
+    |cache| _ = cache.update(&key(6), grow),
+    |cache| _ = cache.peek_eldest(),
+    |cache| _ = cache.iter().count(),
+    |cache| cache.retain_keys(|key| (unlocked_user_code("retain_keys"), key.0 == 4).1),
+    |cache| _ = cache.get_with(key(7), || (cache.retain_keys(|_| false), load()).1),
+    |cache| cache.resize(0),
+    |cache| _ = cache.pin(&Key(6, false)),
+    |cache| {
+        let _pinned = cache.pin(&Key(3, false));
+        cache.put(key(3), value(100));
+    },
+    |cache| {
+        let _pinned = [3, 4].map(|number| cache.pin(&Key(number, false)));
+        cache.resize(1);
+    },
 ];
 
 /// Returns the kind of user code that panicked, or `None` if the call ended first.
@@ -216,7 +274,7 @@ fn run_with_fuse(cache: Cache, call: fn(&Cache), fuse: u32) -> Option<&'static s
     blown
 }
 
-#[test]
+in_each_policy!(any_single_panic_leaves_the_cache_whole_and_every_value_accounted_for);
 fn any_single_panic_leaves_the_cache_whole_and_every_value_accounted_for() {
     let mut kinds = std::collections::BTreeSet::new();
     for (hashing, shards) in [
@@ -231,7 +289,8 @@ fn any_single_panic_leaves_the_cache_whole_and_every_value_accounted_for() {
             );
         }
     }
-    let all = "atomically clock clone compute create drop entry_removed eq hash loader retain size_of time_to_live_of";
+    let all = "atomically clock clone compute create drop entry_removed eq hash loader read \
+               reload_if retain retain_keys size_of time_to_live_of update";
     assert_eq!(Vec::from_iter(kinds).join(" "), all);
 }
 
@@ -245,7 +304,7 @@ fn the_trim_finishes_and_the_first_of_several_panics_is_resumed() {
     assert_eq!((keys(&cache), cache.eviction_count()), (vec![7, 8], 7));
 }
 
-#[test]
+in_each_policy!(a_panicking_refresher_leaves_the_refresh_to_the_next_hit);
 fn a_panicking_refresher_leaves_the_refresh_to_the_next_hit() {
     let cache = builder(9)
         .refresh_after(seconds(0))

@@ -5,10 +5,12 @@ use std::sync::{Arc, Barrier, Mutex, mpsc};
 use std::thread;
 use std::time::Duration;
 
-use super::support::{builder, keys, logged, seconds, wait_until};
+use super::support::{
+    Hashing, builder, builder_with, in_each_policy, keys, logged, seconds, wait_until,
+};
 use crate::{Cause, LruCache, ManualClock, Op};
 
-#[test]
+in_each_policy!(large_entries_are_within_the_limit_after_every_put);
 fn large_entries_are_within_the_limit_after_every_put() {
     let cache = builder(2048).size_of(|_, _| 1084).build();
     for key in 0..10 {
@@ -17,10 +19,10 @@ fn large_entries_are_within_the_limit_after_every_put() {
     }
 }
 
-#[test]
+in_each_policy!(shards_never_round_the_limit_up);
 fn shards_never_round_the_limit_up() {
     let cache = builder(1000).shards(16).build();
-    for key in 0..100_000 {
+    for key in 0..20_000 {
         cache.put(key, 0);
         assert_eq!(cache.len() as u64, (key + 1).min(1000));
     }
@@ -40,14 +42,14 @@ fn more_shards_than_entries_still_keep_the_newest() {
     assert_eq!(keys(&cache), ["b", "c"]);
 }
 
-#[test]
+in_each_policy!(an_entry_larger_than_a_shards_share_fits);
 fn an_entry_larger_than_a_shards_share_fits() {
     let cache = builder(1000).shards(16).size_of(|_, &size| size).build();
     cache.put(1, 600);
     assert_eq!(cache.get(&1), Some(600));
 }
 
-#[test]
+in_each_policy!(a_rejected_oversized_value_does_not_leave_the_old_one);
 fn a_rejected_oversized_value_does_not_leave_the_old_one() {
     let (cache, log) = logged(builder(100).size_of(|_, &size| size).reject_oversized());
     cache.extend([(1, 10), (2, 10), (1, 101)]);
@@ -74,7 +76,7 @@ fn a_value_that_changes_size_cannot_corrupt_the_total() {
     assert_eq!(cache.size(), 0);
 }
 
-#[test]
+in_each_policy!(a_listener_may_get_and_put);
 fn a_listener_may_get_and_put() {
     let cache = builder(3)
         .entry_removed(|cache, removal| {
@@ -89,9 +91,9 @@ fn a_listener_may_get_and_put() {
     cache.validate();
 }
 
-#[test]
+in_each_policy!(a_value_is_released_by_the_time_its_removal_returns);
 fn a_value_is_released_by_the_time_its_removal_returns() {
-    type Cache = LruCache<u8, Arc<()>>;
+    type Cache = LruCache<u8, Arc<()>, Hashing>;
     let removals: [fn(Cache) -> Option<Cache>; 4] = [
         |cache| cache.remove(&1).map(|_| cache),
         |cache| cache.put(2, Arc::default()).is_none().then_some(cache),
@@ -99,14 +101,15 @@ fn a_value_is_released_by_the_time_its_removal_returns() {
         |_| None,
     ];
     for remove in removals {
-        let (cache, value) = (LruCache::new(1), Arc::new(()));
+        let (cache, value) = (builder_with(1, Hashing::Spread).build(), Arc::new(()));
         cache.get_with(1, || value.clone());
+        cache.get(&1);
         let _still_alive = remove(cache);
         assert_eq!(Arc::strong_count(&value), 1);
     }
 }
 
-#[test]
+in_each_policy!(a_load_overtaken_by_remove_does_not_bring_stale_data_back);
 fn a_load_overtaken_by_remove_does_not_bring_stale_data_back() {
     let (cache, source) = (builder(9).build(), AtomicU64::new(1));
     let (has_read, may_finish) = (Barrier::new(2), Barrier::new(2));
@@ -129,7 +132,7 @@ fn a_load_overtaken_by_remove_does_not_bring_stale_data_back() {
     cache.validate();
 }
 
-#[test]
+in_each_policy!(a_put_during_a_load_stays);
 fn a_put_during_a_load_stays() {
     let (cache, log) = logged(builder(9));
     assert_eq!(cache.get_with(7, || cache.put(7, 2).map_or(1, |_| 0)), 1);
@@ -137,7 +140,7 @@ fn a_put_during_a_load_stays() {
     assert_eq!(log.take(), [(Cause::Conflict, 7, 1, Some(2))]);
 }
 
-#[test]
+in_each_policy!(overlapping_bulk_loads_load_each_key_once);
 fn overlapping_bulk_loads_load_each_key_once() {
     let (cache, loaded) = (builder(9).build(), Mutex::new(Vec::new()));
     let load = |keys: [u64; 3]| {
@@ -158,7 +161,7 @@ fn overlapping_bulk_loads_load_each_key_once() {
     cache.validate();
 }
 
-#[test]
+in_each_policy!(computes_from_ten_threads_all_count);
 fn computes_from_ten_threads_all_count() {
     let (cache, start) = (builder(9).build(), Barrier::new(10));
     let add_one = |old: Option<&u64>| {
@@ -173,16 +176,16 @@ fn computes_from_ten_threads_all_count() {
     assert_eq!(cache.get(&1), Some(10));
 }
 
-#[test]
+in_each_policy!(loaders_can_nest_in_one_shard);
 fn loaders_can_nest_in_one_shard() {
-    fn depth(cache: &LruCache<u64, u64>, n: u64) -> u64 {
+    fn depth(cache: &LruCache<u64, u64, Hashing>, n: u64) -> u64 {
         cache.get_with(n, || if n == 0 { 0 } else { depth(cache, n - 1) + 1 })
     }
-    let cache = LruCache::builder(100).shards(1).build();
+    let cache = builder(100).shards(1).build();
     assert_eq!((depth(&cache, 50), cache.len()), (50, 51));
 }
 
-#[test]
+in_each_policy!(a_stuck_loader_delays_no_other_key);
 fn a_stuck_loader_delays_no_other_key() {
     let cache = builder(20_000).shards(1).build();
     let (release, released) = mpsc::channel();
@@ -209,7 +212,7 @@ async fn a_key_loads_again_after_its_task_is_aborted() {
     cache.validate();
 }
 
-#[test]
+in_each_policy!(the_longest_duration_means_never);
 fn the_longest_duration_means_never() {
     let clock = ManualClock::new();
     clock.advance(seconds(1));

@@ -1,25 +1,38 @@
 //! The contract at its plainest: one list, whose `&mut self` is its single lock. Entries vanish the
 //! moment that they expire.
+//!
+//! Frecency's order is its own, so under that policy this takes each victim from what the cache
+//! reported, and checks that one was needed and that it was allowed.
 
-use super::script::{Call, Setup, digest};
-use super::support::Event;
-use crate::{Cause, Op, Recency, Stats};
+use super::script::{Call, Lookup, Setup, digest, encode, is_acted_on};
+use super::support::{Event, sorted};
+use crate::{Cause, Op, Recency, Source, Stats};
 
 struct Entry {
+    /// What a guard holds: this value's stay in the cache.
+    id: u64,
     key: u64,
     value: u64,
     live_until: u64,
     idle_until: u64,
+    refresh_at: u64,
 }
 
 pub struct Reference {
     setup: Setup,
     /// Eldest first.
     entries: Vec<Entry>,
+    guards: Vec<u64>,
+    /// The key of each running load, outermost first, until it is overtaken.
+    loads: Vec<Option<u64>>,
+    written: u64,
     now: u64,
-    pub stats: Stats,
-    pub events: Vec<Event>,
-    pub listener: Option<Call>,
+    stats: Stats,
+    events: Vec<Event>,
+    /// What the cache reported in this step and this has yet to, expiries apart. The next is last.
+    reported: Vec<Event>,
+    listener: Option<Call>,
+    has_listener_acted: bool,
 }
 
 impl Reference {
@@ -27,10 +40,15 @@ impl Reference {
         Self {
             setup: setup.clone(),
             entries: Vec::new(),
+            guards: Vec::new(),
+            loads: Vec::new(),
+            written: 0,
             now: 0,
             stats: Stats::default(),
             events: Vec::new(),
+            reported: Vec::new(),
             listener: None,
+            has_listener_acted: false,
         }
     }
 
@@ -51,7 +69,23 @@ impl Reference {
         }
     }
 
-    pub fn run(&mut self, call: &Call) -> Option<u64> {
+    pub fn has_guards(&self) -> bool {
+        !self.guards.is_empty()
+    }
+
+    /// Like `Subject::step`, which gave the events `reported`.
+    pub fn step(
+        &mut self,
+        call: &Call,
+        listener: Option<Call>,
+        reported: &[Event],
+    ) -> (Option<u64>, Vec<Event>) {
+        (self.listener, self.has_listener_acted) = (listener, false);
+        self.reported = reported.iter().rev().copied().collect();
+        (self.run(call), std::mem::take(&mut self.events))
+    }
+
+    fn run(&mut self, call: &Call) -> Option<u64> {
         match *call {
             Call::Get {
                 key,
@@ -67,35 +101,62 @@ impl Reference {
                     self.offer(key, created).or(create)
                 });
             }
+            Call::Read(key) => return self.get(key),
             Call::Put(key, value) => return self.put(key, value, self.setup.time_to_live),
             Call::PutWithTtl(key, value, ttl) => return self.put(key, value, Some(ttl)),
             Call::Remove(key) => return self.remove(key),
-            Call::Peek(key) => return self.position(key).map(|at| self.entries[at].value),
+            Call::Peek(key) | Call::Compute(key, Op::Keep) => return self.peek(key),
+            Call::Iter => return digest(sorted(self.snapshot()).iter().map(|entry| Some(entry.1))),
             Call::PutIfAbsent(key, value) => {
                 self.stats.puts += u64::from(self.position(key).is_none());
                 return self.offer(key, value);
             }
-            Call::PopEldest => return self.remove(self.entries.first()?.key),
-            Call::Compute(key, Op::Keep) => return self.run(&Call::Peek(key)),
+            Call::PopEldest => return self.remove(self.entries[self.victim(None)?].key),
             Call::Compute(key, Op::Put(value)) => {
                 self.run(&Call::Put(key, value));
                 return Some(value);
             }
-            Call::Compute(key, Op::Remove) | Call::RemoveIfEqual(key) => drop(self.remove(key)),
-            Call::GetWith(key, value) => {
-                return self.get(key).or_else(|| {
-                    self.stats.loads += 1;
-                    self.write(key, value, self.setup.time_to_live);
-                    Some(value)
-                });
+            Call::Compute(key, Op::Remove) => drop(self.remove(key)),
+            Call::RemoveIfEqual(key) => {
+                self.loads.fill(None);
+                self.remove(key);
             }
+            Call::RetainKeysBut(key) => {
+                if self.loads.contains(&Some(key)) {
+                    self.remove(key);
+                }
+                if self.position(key).is_some() {
+                    self.remove(key);
+                }
+            }
+            Call::GetWith(key, value) => {
+                let found = self.look_up(&Lookup {
+                    key,
+                    at_least: None,
+                    meanwhile: None,
+                    loaded: Ok(Some(value)),
+                    is_async: false,
+                });
+                return found.map(|(value, _)| value);
+            }
+            Call::Lookup(ref lookup) => {
+                return (self.look_up(lookup)).map(|(value, source)| encode(value, source));
+            }
+            Call::Update(key, value) => return self.update(key, value),
+            Call::Pin(key) => return self.pin(key),
+            Call::Unpin(at) => self.unpin(at.checked_rem(self.guards.len())?),
             Call::Atomically(ref calls) => return digest(calls.iter().map(|call| self.run(call))),
-            Call::TrimToSize(size) => self.trim(Some(size)),
+            Call::TrimToSize(size) => self.evict_while(None, |cache| cache.size() > size),
             Call::Resize(size) => {
                 self.setup.max_size = size;
-                self.trim(Some(size));
+                self.trim(self.limit(), None);
             }
-            Call::EvictAll => self.trim(None),
+            Call::EvictAll => {
+                self.loads.fill(None);
+                while !self.entries.is_empty() {
+                    self.evict(self.victim(None).unwrap_or(0));
+                }
+            }
             Call::Advance(time) => {
                 self.now += time;
                 self.expire();
@@ -115,8 +176,47 @@ impl Reference {
             .sum()
     }
 
+    fn limit(&self) -> u64 {
+        match self.setup.max_entries {
+            Some(most) if most == 0 || !self.setup.sized => most.min(self.setup.max_size),
+            _ => self.setup.max_size,
+        }
+    }
+
+    fn max_len(&self) -> usize {
+        match self.limit() {
+            0 => 0,
+            _ => self.setup.max_entries.unwrap_or(u64::MAX) as usize,
+        }
+    }
+
+    fn is_pinned(&self, at: usize) -> bool {
+        self.guards.contains(&self.entries[at].id)
+    }
+
+    /// The size and the number of the pinned entries.
+    fn pinned(&self) -> (u64, usize) {
+        let pinned = || (0..self.entries.len()).filter(|&at| self.is_pinned(at));
+        let size = pinned().map(|at| self.size_of(self.entries[at].value));
+        (size.sum(), pinned().count())
+    }
+
+    /// Whether a value evicts only itself.
+    fn is_rejected(&self, value: u64) -> bool {
+        let (size, limit) = (self.size_of(value), self.limit());
+        match size > limit {
+            _ if limit == 0 => true,
+            true => self.setup.reject_oversized,
+            false => size > limit.saturating_sub(self.pinned().0),
+        }
+    }
+
     fn position(&self, key: u64) -> Option<usize> {
         self.entries.iter().position(|entry| entry.key == key)
+    }
+
+    fn peek(&self, key: u64) -> Option<u64> {
+        self.position(key).map(|at| self.entries[at].value)
     }
 
     fn after(&self, time: Option<u64>) -> u64 {
@@ -126,7 +226,9 @@ impl Reference {
     fn notify(&mut self, event: Event) {
         self.stats.evictions += u64::from(event.0 == Cause::Evicted);
         self.events.push(event);
-        if let Some(call) = self.listener.take() {
+        self.reported.pop();
+        if let Some(call) = (self.listener).take_if(|_| is_acted_on(event.0, self.guards.len())) {
+            self.has_listener_acted = true;
             self.run(&call);
         }
     }
@@ -135,7 +237,7 @@ impl Reference {
         let at = self.position(key)?;
         self.entries[at].idle_until = self.after(self.setup.time_to_idle);
         let value = self.entries[at].value;
-        if self.setup.recency != Recency::Insertion {
+        if self.setup.recency != Some(Recency::Insertion) {
             self.entries[at..].rotate_left(1);
         }
         Some(value)
@@ -146,6 +248,57 @@ impl Reference {
         self.stats.hits += u64::from(found.is_some());
         self.stats.misses += u64::from(found.is_none());
         found
+    }
+
+    fn overtake(&mut self, key: u64) {
+        for load in &mut self.loads {
+            load.take_if(|loading| *loading == key);
+        }
+    }
+
+    fn due(&self, key: u64) -> Option<usize> {
+        (self.position(key)).filter(|&at| self.entries[at].refresh_at <= self.now)
+    }
+
+    fn look_up(&mut self, lookup: &Lookup) -> Option<(u64, Source)> {
+        let (key, will_do) = (lookup.key, |value: &u64| Some(*value) >= lookup.at_least);
+        let hit = self.peek(key).filter(will_do);
+        if let Some(value) = hit {
+            self.get(key);
+            if self.due(key).is_none() || self.loads.contains(&Some(key)) {
+                return Some((value, Source::Cache));
+            }
+        } else {
+            self.stats.misses += 1;
+            self.overtake(key);
+        }
+
+        self.loads.push(Some(key));
+        if let Some(call) = &lookup.meanwhile {
+            self.run(call);
+        }
+        let is_current = self.loads.pop().flatten().is_some();
+        let Ok(Some(value)) = lookup.loaded else {
+            self.stats.load_failures += 1;
+            if lookup.loaded.is_ok() {
+                is_current.then(|| self.remove(key));
+                return None;
+            }
+            if let (true, Some(at), Some((_, Some(pause)))) =
+                (is_current, self.due(key), self.setup.refresh)
+            {
+                self.entries[at].refresh_at = self.now + pause;
+            }
+            let old = hit.and(self.peek(key)).filter(will_do);
+            return old.map(|old| (old, Source::Cache));
+        };
+        self.stats.refreshes += u64::from(hit.is_some());
+        self.stats.loads += u64::from(hit.is_none());
+        match is_current {
+            true => drop(self.write(key, value, self.setup.time_to_live)),
+            false => self.notify((Cause::Conflict, key, value, self.peek(key))),
+        }
+        Some((value, Source::Loader))
     }
 
     fn offer(&mut self, key: u64, value: u64) -> Option<u64> {
@@ -163,14 +316,20 @@ impl Reference {
     }
 
     fn write(&mut self, key: u64, value: u64, ttl: Option<u64>) -> Option<u64> {
+        self.overtake(key);
         let previous = self.touch(key);
-        let rejected = self.setup.reject_oversized && self.size_of(value) > self.setup.max_size;
-        let (live_until, idle_until) = (self.after(ttl), self.after(self.setup.time_to_idle));
+        if let Some(at) = self.position(key).filter(|&at| self.is_pinned(at)) {
+            self.entries.remove(at);
+        }
+        let rejected = self.is_rejected(value);
+        self.written += 1;
         let entry = (!rejected).then_some(Entry {
+            id: self.written,
             key,
             value,
-            live_until,
-            idle_until,
+            live_until: self.after(ttl),
+            idle_until: self.after(self.setup.time_to_idle),
+            refresh_at: self.after(self.setup.refresh.map(|(age, _)| age)),
         });
         let end = self.entries.len();
         let place = self.position(key).map_or(end..end, |at| at..at + 1);
@@ -179,25 +338,89 @@ impl Reference {
         if let Some(old) = previous {
             self.notify((Cause::Replaced, key, old, Some(value)));
         }
-        let limit = self.setup.max_size;
+        let limit = self.limit();
         if rejected {
             self.notify((Cause::Evicted, key, value, None));
         }
-        self.trim(Some(limit));
+        self.trim(limit, Some(key));
         previous
     }
 
+    fn update(&mut self, key: u64, value: u64) -> Option<u64> {
+        self.overtake(key);
+        let old = self.touch(key)?;
+        let (at, limit) = (self.position(key)?, self.limit());
+        self.entries[at].value = value;
+        if !self.is_pinned(at) && self.is_rejected(value) {
+            self.evict(at);
+        }
+        self.trim(limit, Some(key));
+        Some(old)
+    }
+
+    fn pin(&mut self, key: u64) -> Option<u64> {
+        if let Some(at) = self.position(key) {
+            let was_pinned = self.is_pinned(at);
+            self.guards.push(self.entries[at].id);
+            let (size, len) = self.pinned();
+            if !was_pinned && (size > self.limit() || len > self.max_len()) {
+                self.guards.pop();
+                self.stats.misses += 1;
+                self.evict(at);
+                return None;
+            }
+        }
+        self.get(key)
+    }
+
+    fn unpin(&mut self, guard: usize) {
+        let id = self.guards.remove(guard);
+        let at = self.entries.iter().position(|entry| entry.id == id);
+        if let Some(at) = at.filter(|&at| !self.is_pinned(at)) {
+            self.entries[at..].rotate_left(1);
+            self.trim(self.limit(), None);
+        }
+    }
+
     fn remove(&mut self, key: u64) -> Option<u64> {
+        self.overtake(key);
         let value = self.entries.remove(self.position(key)?).value;
         self.notify((Cause::Removed, key, value, None));
         Some(value)
     }
 
-    fn trim(&mut self, limit: Option<u64>) {
-        while !self.entries.is_empty() && limit.is_none_or(|limit| self.size() > limit) {
-            let eldest = self.entries.remove(0);
-            self.notify((Cause::Evicted, eldest.key, eldest.value, None));
+    /// The entry of the key `written` goes last.
+    fn victim(&self, written: Option<u64>) -> Option<usize> {
+        let unpinned = Vec::from_iter((0..self.entries.len()).filter(|&at| !self.is_pinned(at)));
+        if self.setup.recency.is_some() || unpinned.len() < 2 {
+            return unpinned.first().copied();
         }
+        let &(_, key, ..) = self.reported.last().expect("a victim is missing");
+        assert!(
+            written != Some(key) || self.has_listener_acted,
+            "{key} evicted itself"
+        );
+        let at = self.position(key).filter(|at| unpinned.contains(at));
+        Some(at.expect("the victim is pinned or absent"))
+    }
+
+    fn evict(&mut self, at: usize) {
+        let entry = self.entries.remove(at);
+        self.notify((Cause::Evicted, entry.key, entry.value, None));
+    }
+
+    fn evict_while(&mut self, written: Option<u64>, is_over: impl Fn(&Self) -> bool) {
+        while is_over(self)
+            && let Some(at) = self.victim(written)
+        {
+            self.evict(at);
+        }
+    }
+
+    fn trim(&mut self, limit: u64, written: Option<u64>) {
+        self.evict_while(written, |cache| {
+            cache.size() > limit || cache.entries.len() > cache.max_len()
+        });
     }
 
     fn expire(&mut self) {

@@ -3,10 +3,10 @@
 use std::sync::mpsc::{self, Receiver};
 use std::task::Poll::Ready;
 
-use super::support::{Hashing, Log, builder, later, logged, poll, seconds, started};
-use crate::{Builder, Cause, LruCache, ManualClock, Refresh};
-
-type Cache = LruCache<u64, u64, Hashing>;
+use super::support::{
+    Cache, Hashing, Log, builder, in_each_policy, later, logged, poll, seconds, started,
+};
+use crate::{Builder, Cause, ConfigError, ManualClock, Refresh, Source};
 
 /// Key 1 holds 10, is due for a refresh, and expires in 90 seconds.
 fn due(builder: Builder<u64, u64, Hashing>) -> (Cache, Log, ManualClock) {
@@ -30,7 +30,7 @@ fn handing_off() -> (Cache, ManualClock, Receiver<Refresh<u64, u64, Hashing>>) {
     (cache, clock, queue)
 }
 
-#[test]
+in_each_policy!(one_caller_renews_while_the_others_get_the_old_value);
 fn one_caller_renews_while_the_others_get_the_old_value() {
     let (cache, log, clock) = due(builder(9));
     let mut renewer = started(cache.get_with_async(1, later(11)));
@@ -50,7 +50,7 @@ fn one_caller_renews_while_the_others_get_the_old_value() {
     cache.validate();
 }
 
-#[test]
+in_each_policy!(a_failed_refresh_keeps_the_old_value_until_it_expires);
 fn a_failed_refresh_keeps_the_old_value_until_it_expires() {
     let (cache, _, clock) = due(builder(9));
     assert_eq!(cache.try_get_with(1, || Err(())), Ok(10));
@@ -67,7 +67,7 @@ fn a_failed_refresh_keeps_the_old_value_until_it_expires() {
     cache.validate();
 }
 
-#[test]
+in_each_policy!(a_bulk_load_refreshes_too);
 fn a_bulk_load_refreshes_too() {
     let (cache, ..) = due(builder(9));
     let found = cache.get_all_with([1, 2], |missing| missing.into_iter().map(|key| (key, 5)));
@@ -77,7 +77,7 @@ fn a_bulk_load_refreshes_too() {
     );
 }
 
-#[test]
+in_each_policy!(an_overtaken_refresh_is_not_stored);
 fn an_overtaken_refresh_is_not_stored() {
     let removals: [fn(&Cache); 3] = [
         |cache| _ = cache.remove(&1),
@@ -94,7 +94,7 @@ fn an_overtaken_refresh_is_not_stored() {
     }
 }
 
-#[test]
+in_each_policy!(a_caller_that_misses_during_a_refresh_shares_it);
 fn a_caller_that_misses_during_a_refresh_shares_it() {
     let (cache, _, clock) = due(builder(9));
     let mut renewer = started(cache.get_with_async(1, later(11)));
@@ -106,9 +106,19 @@ fn a_caller_that_misses_during_a_refresh_shares_it() {
     );
 }
 
-#[test]
+in_each_policy!(with_a_refresher_even_the_triggering_caller_does_not_wait);
 fn with_a_refresher_even_the_triggering_caller_does_not_wait() {
-    let triggers: [fn(&Cache) -> u64; 3] = [
+    let triggers: [fn(&Cache) -> u64; 7] = [
+        |cache| cache.read(&1, |value| *value).unwrap(),
+        |cache| *cache.pin(&1).unwrap(),
+        |cache| cache.lookup(&1).or_load(|| unreachable!()).value,
+        |cache| {
+            cache
+                .lookup(&1)
+                .reload_if(|_| false)
+                .or_load(|| unreachable!())
+                .value
+        },
         |cache| cache.get(&1).unwrap(),
         |cache| cache.get_with(1, || unreachable!()),
         |cache| cache.get_all_with([1], |_| -> Vec<_> { unreachable!() })[&1],
@@ -126,7 +136,7 @@ fn with_a_refresher_even_the_triggering_caller_does_not_wait() {
     }
 }
 
-#[test]
+in_each_policy!(a_miss_does_not_wait_for_a_refresh_that_is_still_queued);
 fn a_miss_does_not_wait_for_a_refresh_that_is_still_queued() {
     let (cache, clock, queue) = handing_off();
     cache.get(&1);
@@ -135,4 +145,47 @@ fn a_miss_does_not_wait_for_a_refresh_that_is_still_queued() {
     queue.try_recv().unwrap().complete(11);
     assert_eq!(cache.get(&1), Some(12));
     cache.validate();
+}
+
+in_each_policy!(after_a_failed_refresh_the_origin_is_left_alone_for_the_pause);
+fn after_a_failed_refresh_the_origin_is_left_alone_for_the_pause() {
+    let failures: [fn(&Cache); 4] = [
+        |cache| _ = cache.try_get_with(1, || Err(())),
+        |cache| _ = cache.try_get_all_with([1], |_| Err::<Vec<_>, _>(())),
+        |cache| drop(started(cache.get_with_async(1, later(0)))),
+        |cache| {
+            let found = cache.lookup(&1).or_try_load(|| Err(())).unwrap();
+            assert_eq!((found.value, found.source), (10, Source::Cache));
+        },
+    ];
+    for fail in failures {
+        let (cache, _, clock) = due(builder(9).refresh_retry_after(seconds(50)));
+        fail(&cache);
+        clock.advance(seconds(49));
+        assert_eq!(cache.get_with(1, || unreachable!()), 10);
+        clock.advance(seconds(1));
+        fail(&cache);
+        assert_eq!(cache.stats().load_failures, 2);
+        // The time to live ends within the second pause.
+        clock.advance(seconds(40));
+        assert_eq!(cache.get_with(1, || 11), 11);
+    }
+}
+
+in_each_policy!(a_dropped_refresh_is_handed_off_again_after_the_pause);
+fn a_dropped_refresh_is_handed_off_again_after_the_pause() {
+    let (cache, _, clock) = due(builder(9).refresher(drop).refresh_retry_after(seconds(5)));
+    for (wait, tries) in [(0, 1), (4, 1), (1, 2)] {
+        clock.advance(seconds(wait));
+        assert_eq!(
+            (cache.get(&1), cache.stats().load_failures),
+            (Some(10), tries)
+        );
+    }
+}
+
+#[test]
+fn a_pause_without_a_refresh_is_refused() {
+    let error = builder(9).refresh_retry_after(seconds(1)).try_build();
+    assert_eq!(error.unwrap_err(), ConfigError::RetryWithoutInterval);
 }

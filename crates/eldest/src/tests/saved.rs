@@ -2,8 +2,8 @@
 
 use serde_json::{Value, from_str, from_value, json, to_value};
 
-use super::support::{builder, keys, seconds};
-use crate::{ManualClock, Saved, Stats};
+use super::support::{builder, in_each_policy, keys, request, seconds, sorted};
+use crate::{ManualClock, Policy, Saved, Stats};
 
 /// Format version 1, which every later release must read. It was saved "in the future", so no time
 /// has passed since.
@@ -49,7 +49,7 @@ fn a_smaller_cache_keeps_the_most_recent_and_its_own_newer_values() {
     assert_eq!(before.peek(&7), Some(1));
 }
 
-#[test]
+in_each_policy!(downtime_counts_against_every_deadline);
 fn downtime_counts_against_every_deadline() {
     let hours = |count: u64| seconds(count * 3600);
     let clock = ManualClock::new();
@@ -69,11 +69,40 @@ fn downtime_counts_against_every_deadline() {
 
     let after = timed();
     after.restore(from_value(saved).unwrap());
-    assert_eq!((keys(&after), after.get_with(4, || 1)), (vec![2, 3, 4], 1));
+    assert_eq!(
+        (sorted(keys(&after)), after.get_with(4, || 1)),
+        (vec![2, 3, 4], 1)
+    );
     clock.advance(hours(1));
-    assert_eq!(keys(&after), [3, 4]);
+    assert_eq!(sorted(keys(&after)), [3, 4]);
     clock.advance(hours(7));
     assert_eq!(keys(&after), [4]);
+}
+
+#[test]
+fn a_smaller_cache_keeps_what_was_hot_whatever_the_policies() {
+    let policies = [Policy::Lru, Policy::Frecency];
+    for (from, to) in policies
+        .into_iter()
+        .flat_map(|from| policies.map(|to| (from, to)))
+    {
+        let before = builder(4000).policy(from).build();
+        for round in 1..=4 {
+            let cold = round * 10_000..round * 10_000 + 1500;
+            cold.chain(0..500).for_each(|key| request(&before, key));
+        }
+        let _pinned = before.pin(&0);
+        let [whole, smaller] = [4000, 1000].map(|size| builder(size).policy(to).build());
+        whole.restore(before.save());
+        assert_eq!(sorted(&whole), sorted(&before), "{from:?} to {to:?}");
+        smaller.restore(before.save());
+        let hot = (0..500).filter(|key| smaller.contains_key(key)).count();
+        assert!(
+            hot >= 490 && smaller.len() == 1000,
+            "{hot} from {from:?} to {to:?}"
+        );
+        smaller.validate();
+    }
 }
 
 #[test]

@@ -2,8 +2,8 @@
 
 use std::sync::{Arc, Mutex};
 
-use super::support::{Event, Hashing, seconds};
-use crate::{Cause, LruCache, ManualClock, Op, Recency};
+use super::support::{Cache, Event, Hashing, at_once, seconds, sorted};
+use crate::{Cause, Found, LruCache, ManualClock, Op, Pinned, Policy, Recency, Source};
 
 #[derive(Clone, Debug)]
 pub enum Call {
@@ -28,6 +28,30 @@ pub enum Call {
     GetWith(u64, u64),
     PutWithTtl(u64, u64, u64),
     Advance(u64),
+    Read(u64),
+    Update(u64, u64),
+    RetainKeysBut(u64),
+    Iter,
+    Pin(u64),
+    /// Drops the guard at this position, modulo their number.
+    Unpin(usize),
+    Lookup(Lookup),
+}
+
+#[derive(Clone, Debug)]
+pub struct Lookup {
+    pub key: u64,
+    /// `reload_if` rejects the values below this.
+    pub at_least: Option<u64>,
+    /// What the loader does first.
+    pub meanwhile: Option<Box<Call>>,
+    pub loaded: Result<Option<u64>, ()>,
+    pub is_async: bool,
+}
+
+/// A lookup's value and source as one number.
+pub fn encode(value: u64, source: Source) -> u64 {
+    value * 10 + source as u64
 }
 
 impl Call {
@@ -38,19 +62,36 @@ impl Call {
             racing: None,
         }
     }
+
+    pub fn evicts_all(&self) -> bool {
+        match self {
+            Self::Lookup(lookup) => lookup.meanwhile.as_deref().is_some_and(Self::evicts_all),
+            call => matches!(call, Self::EvictAll),
+        }
+    }
 }
 
 #[derive(Clone, Debug)]
 pub struct Setup {
     pub max_size: u64,
+    pub max_entries: Option<u64>,
     pub shards: usize,
     pub hashing: Hashing,
-    pub recency: Recency,
+    /// `None` for `Policy::Frecency`.
+    pub recency: Option<Recency>,
     /// Whether an entry's size is `value % 100`.
     pub sized: bool,
     pub reject_oversized: bool,
     pub time_to_live: Option<u64>,
     pub time_to_idle: Option<u64>,
+    /// `refresh_after`, and perhaps `refresh_retry_after`.
+    pub refresh: Option<(u64, Option<u64>)>,
+}
+
+/// Whether the listener makes its call on hearing of this. The contract leaves open when an expiry
+/// is noticed, and whether a put that replaces a pinned value has evicted by then.
+pub fn is_acted_on(cause: Cause, guards: usize) -> bool {
+    cause != Cause::Expired && (cause != Cause::Replaced || guards == 0)
 }
 
 #[derive(Default)]
@@ -61,8 +102,6 @@ struct Plan {
     events: Vec<Event>,
 }
 
-type Cache = LruCache<u64, u64, Hashing>;
-
 pub struct Subject {
     pub cache: Cache,
     driver: Arc<Driver>,
@@ -71,6 +110,7 @@ pub struct Subject {
 #[derive(Default)]
 struct Driver {
     plan: Mutex<Plan>,
+    guards: Mutex<Vec<Pinned<u64, u64>>>,
     clock: ManualClock,
 }
 
@@ -80,7 +120,7 @@ impl Subject {
         let (creator, listener) = (driver.clone(), driver.clone());
         let mut builder = LruCache::builder_with_hasher(setup.max_size, setup.hashing)
             .shards(setup.shards)
-            .recency(setup.recency)
+            .allow_zero()
             .clock(driver.clock.clone())
             .create(move |cache, &key| {
                 let mut plan = creator.plan.lock().unwrap();
@@ -95,13 +135,26 @@ impl Subject {
                 let mut plan = listener.plan.lock().unwrap();
                 plan.events
                     .push((r.cause, *r.key, *r.old_value, r.new_value.copied()));
-                // Exactly when an expired entry is noticed is not part of the contract.
-                let call = plan.listener.take_if(|_| r.cause != Cause::Expired);
+                let guards = listener.guards.lock().unwrap().len();
+                let call = plan.listener.take_if(|_| is_acted_on(r.cause, guards));
                 drop(plan);
                 if let Some(call) = call {
                     listener.run(cache, &call);
                 }
             });
+        builder = match setup.recency {
+            Some(recency) => builder.recency(recency),
+            None => builder.policy(Policy::Frecency),
+        };
+        if let Some(max_entries) = setup.max_entries {
+            builder = builder.max_entries(max_entries);
+        }
+        if let Some((age, pause)) = setup.refresh {
+            builder = builder.refresh_after(seconds(age));
+            if let Some(pause) = pause {
+                builder = builder.refresh_retry_after(seconds(pause));
+            }
+        }
         if setup.sized {
             builder = builder.size_of(|_, value| value % 100);
         }
@@ -149,7 +202,11 @@ impl Driver {
             Call::Remove(key) => return cache.remove(&key),
             Call::Peek(key) => return cache.peek(&key),
             Call::PutIfAbsent(key, value) => return cache.put_if_absent(key, value),
-            Call::PopEldest => return cache.pop_eldest().map(|(_, value)| value),
+            Call::PopEldest => {
+                let (peeked, popped) = (cache.peek_eldest(), cache.pop_eldest());
+                assert_eq!(peeked, popped);
+                return popped.map(|(_, value)| value);
+            }
             Call::Compute(key, op) => return cache.compute(key, |_| op),
             Call::GetWith(key, value) => return Some(cache.get_with(key, || value)),
             Call::PutWithTtl(key, value, ttl) => {
@@ -171,8 +228,57 @@ impl Driver {
             Call::EvictAll => cache.evict_all(),
             Call::RemoveIfEqual(doomed) => cache.retain(|&key, _| key != doomed),
             Call::Advance(time) => self.clock.advance(seconds(time)),
+            Call::Read(key) => return cache.read(&key, |value| *value),
+            Call::Update(key, new) => return cache.update(&key, |old| std::mem::replace(old, new)),
+            Call::RetainKeysBut(doomed) => cache.retain_keys(|&key| key != doomed),
+            Call::Iter => return digest(sorted(cache).into_iter().map(|(_, value)| Some(value))),
+            Call::Pin(key) => {
+                let guard = cache.pin(&key)?;
+                let value = *guard;
+                self.guards.lock().unwrap().push(guard);
+                return Some(value);
+            }
+            Call::Unpin(at) => {
+                let mut guards = self.guards.lock().unwrap();
+                let at = at.checked_rem(guards.len())?;
+                let guard = guards.remove(at);
+                drop(guards);
+                drop(guard);
+            }
+            Call::Lookup(ref lookup) => {
+                let found = self.look_up(cache, lookup)?;
+                return Some(encode(found.value, found.source));
+            }
         }
         None
+    }
+
+    fn look_up(&self, cache: &Cache, lookup: &Lookup) -> Option<Found<u64>> {
+        let load = || {
+            if let Some(call) = &lookup.meanwhile {
+                self.run(cache, call);
+            }
+            lookup.loaded
+        };
+        let (optional, fallible) = (|| load().unwrap(), || load().map(Option::unwrap));
+        // The two kinds of lookup differ in type.
+        macro_rules! finish {
+            ($request:expr) => {
+                match (lookup.loaded, lookup.is_async) {
+                    (Ok(None), false) => $request.or_load_optional(optional),
+                    (Ok(None), true) => {
+                        at_once($request.or_load_optional_async(async { optional() }))
+                    }
+                    (_, false) => $request.or_try_load(fallible).ok(),
+                    (_, true) => at_once($request.or_try_load_async(async { fallible() })).ok(),
+                }
+            };
+        }
+        let request = cache.lookup(&lookup.key);
+        match lookup.at_least {
+            Some(least) => finish!(request.reload_if(|&value| value < least)),
+            None => finish!(request),
+        }
     }
 }
 

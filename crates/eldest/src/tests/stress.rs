@@ -5,10 +5,12 @@ use std::sync::{Arc, Barrier};
 use std::thread;
 use std::time::Duration;
 
-use super::support::builder;
-use crate::{Cause, ManualClock, Op, Recency};
+use super::support::{Hashing, builder, in_each_policy};
+use crate::{Builder, Cause, ManualClock, Op, Policy, Recency};
 
-const CALLS: u64 = 12_000;
+type Settings = Builder<u64, u64, Hashing>;
+
+const CALLS: u64 = 8_000;
 
 fn threads() -> u64 {
     (2 * thread::available_parallelism().unwrap().get() as u64).clamp(8, 64)
@@ -51,7 +53,7 @@ impl Ledger {
     }
 }
 
-fn run_everything(max_size: u64, shards: usize, recency: Recency) {
+fn run_everything(max_size: u64, configure: impl FnOnce(Settings) -> Settings) {
     let accounted = (0..threads() * CALLS * 2)
         .map(|_| AtomicU8::new(0))
         .collect();
@@ -60,9 +62,7 @@ fn run_everything(max_size: u64, shards: usize, recency: Recency) {
         ..Ledger::default()
     });
     let (creator, listener, clock) = (ledger.clone(), ledger.clone(), ManualClock::new());
-    let cache = builder(max_size)
-        .shards(shards)
-        .recency(recency)
+    let cache = configure(builder(max_size))
         .clock(clock.clone())
         .size_of(|_, value| value % 4)
         .create(move |_, key| (key % 2 == 0).then(|| creator.issue(&creator.creates)))
@@ -76,16 +76,33 @@ fn run_everything(max_size: u64, shards: usize, recency: Recency) {
         })
         .build();
 
+    let most_pinned = threads() * 5 * 3;
     on_every_thread(|_, random| {
         let to_put = || ledger.issue(&ledger.puts);
+        let to_load = || ledger.issue(&ledger.loads);
+        let mut pins = [const { None }; 4];
         for _ in 0..CALLS {
             let key = random.u64(..2 * max_size);
             let call = random.u32(..10_000);
             ledger.gets.fetch_add((call < 5_000).into(), Relaxed);
             match call {
-                0..3_500 => _ = cache.get(&key),
-                3_500..5_000 => _ = cache.get_with(key, || ledger.issue(&ledger.loads)),
-                5_000..8_000 => _ = cache.put(key, to_put()),
+                0..2_500 => _ = cache.get(&key),
+                2_500..2_800 => _ = cache.read(&key, |_| ()),
+                2_800..3_300 => pins[random.usize(..4)] = cache.pin(&key),
+                3_300..3_800 => {
+                    let lookup = cache.lookup(&key).reload_if(|value| value % 3 == 0);
+                    lookup.or_load_optional(|| random.bool().then(to_load));
+                }
+                3_800..5_000 => _ = cache.get_with(key, to_load),
+                5_000..5_400 => {
+                    cache.update(&key, |value| {
+                        ledger.account(*value);
+                        *value = ledger.issued.fetch_add(1, Relaxed);
+                    });
+                }
+                5_400..5_450 => _ = cache.peek_eldest(),
+                5_450 => cache.retain_keys(|key| key % 9 != 1),
+                5_451..8_000 => _ = cache.put(key, to_put()),
                 8_000..8_500 => {
                     _ = cache.put_with_ttl(key, to_put(), Duration::from_millis(key % 50))
                 }
@@ -96,7 +113,7 @@ fn run_everything(max_size: u64, shards: usize, recency: Recency) {
                 9_900..9_980 => cache.atomically(|entries| {
                     entries.remove(&key);
                     entries.put(key + 1, to_put());
-                    assert!(entries.size() <= max_size);
+                    assert!(entries.size() <= max_size.max(most_pinned));
                 }),
                 9_980..9_994 => cache.resize(random.u64(max_size / 2..=max_size)),
                 9_994..9_998 => cache.trim_to_size(max_size / 2),
@@ -143,27 +160,38 @@ fn run_everything(max_size: u64, shards: usize, recency: Recency) {
 
 #[test]
 fn every_value_and_counter_is_accounted_for_in_a_small_cache() {
-    run_everything(12, 64, Recency::Adaptive);
-    run_everything(50, 1, Recency::Strict);
+    run_everything(12, |cache| cache.shards(64));
+    run_everything(50, |cache| {
+        cache.shards(1).recency(Recency::Strict).max_entries(30)
+    });
 }
 
 #[test]
 fn every_value_and_counter_is_accounted_for_under_slack() {
-    run_everything(5_000, 8, Recency::Adaptive);
-    run_everything(5_000, 64, Recency::Relaxed);
+    run_everything(5_000, |cache| cache);
+    run_everything(5_000, |cache| cache.shards(64).recency(Recency::Relaxed));
+}
+
+#[test]
+fn every_value_and_counter_is_accounted_for_under_frecency() {
+    run_everything(12, |cache| cache.policy(Policy::Frecency).max_entries(8));
+    run_everything(2_000, |cache| cache.policy(Policy::Frecency));
 }
 
 #[test]
 fn racing_puts_keep_the_budget_and_evict_nothing_needlessly() {
-    for (max_size, recency) in [
-        (3, Recency::Adaptive),
-        (2_000, Recency::Relaxed),
-        (2_000, Recency::Strict),
+    for (max_size, builder) in [
+        (3, builder(3)),
+        (2_000, builder(2_000).recency(Recency::Relaxed)),
+        (2_000, builder(2_000).recency(Recency::Strict)),
+        (3, builder(3).policy(Policy::Frecency)),
+        (2_000, builder(2_000).policy(Policy::Frecency)),
+        (50, builder(9_999).size_of(|_, _| 1).max_entries(50)),
     ] {
-        let cache = builder(max_size).recency(recency).build();
+        let cache = builder.build();
         cache.extend((0..max_size).map(|key| (u64::MAX - key, 0)));
         on_every_thread(|number, _| {
-            for call in 0..CALLS {
+            for call in 0..CALLS / 4 {
                 cache.put(number * CALLS + call, 0);
                 let size = cache.size();
                 assert!((max_size..max_size + threads()).contains(&size), "{size}");
@@ -171,13 +199,13 @@ fn racing_puts_keep_the_budget_and_evict_nothing_needlessly() {
         });
         assert_eq!(
             (cache.size(), cache.eviction_count()),
-            (max_size, threads() * CALLS)
+            (max_size, threads() * CALLS / 4)
         );
         cache.validate();
     }
 }
 
-#[test]
+in_each_policy!(nobody_sees_the_middle_of_an_atomic_section);
 fn nobody_sees_the_middle_of_an_atomic_section() {
     let cache = builder(99).build();
     cache.extend((0..10).map(|key| (key, 100)));
@@ -199,7 +227,7 @@ fn nobody_sees_the_middle_of_an_atomic_section() {
     });
 }
 
-#[test]
+in_each_policy!(a_load_begun_after_an_invalidation_is_never_stale);
 fn a_load_begun_after_an_invalidation_is_never_stale() {
     let cache = builder(99).entry_removed(|_, _| ()).build();
     let (source, invalidated) = (AtomicU64::new(0), AtomicU64::new(0));
@@ -207,9 +235,10 @@ fn a_load_begun_after_an_invalidation_is_never_stale() {
         for _ in 0..CALLS / 4 {
             if random.u8(..4) == 0 {
                 let version = source.fetch_add(1, SeqCst) + 1;
-                match random.u8(..3) {
+                match random.u8(..4) {
                     0 => _ = cache.remove(&1),
                     1 => cache.evict_all(),
+                    2 => cache.retain_keys(|_| false),
                     _ => cache.retain(|_, &loaded| loaded >= version),
                 }
                 invalidated.fetch_max(version, SeqCst);

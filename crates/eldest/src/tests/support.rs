@@ -1,13 +1,42 @@
 //! Helpers that several suites share.
 
+use std::cell::Cell;
 use std::hash::{BuildHasher, Hash, Hasher};
-use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::pin::Pin;
+use std::sync::mpsc::{self, RecvTimeoutError};
 use std::sync::{Arc, Mutex};
 use std::task::{Context, Poll, Waker};
+use std::thread;
 use std::time::Duration;
 
-use crate::{Builder, Cause, LruCache};
+use crate::{Builder, Cause, LruCache, Policy};
+
+pub type Cache = LruCache<u64, u64, Hashing>;
+
+thread_local! {
+    /// The policy that `builder` sets.
+    pub static POLICY: Cell<Policy> = const { Cell::new(Policy::Lru) };
+}
+
+/// Makes a test of `fn $test()` under each policy.
+macro_rules! in_each_policy {
+    ($test:ident) => {
+        mod $test {
+            #[test]
+            fn lru() {
+                super::$test();
+            }
+
+            #[test]
+            fn frecency() {
+                $crate::tests::support::POLICY.set($crate::Policy::Frecency);
+                super::$test();
+            }
+        }
+    };
+}
+pub(super) use in_each_policy;
 
 /// Seeded, so that every run is the same. `Colliding` gives every key one hash.
 #[derive(Clone, Copy, Debug)]
@@ -71,11 +100,26 @@ where
 }
 
 pub fn builder(max_size: u64) -> Builder<u64, u64, Hashing> {
-    LruCache::builder_with_hasher(max_size, Hashing::Spread).shards(8)
+    builder_with(max_size, Hashing::Spread)
+}
+
+pub fn builder_with<K, V>(max_size: u64, hashing: Hashing) -> Builder<K, V, Hashing>
+where
+    K: Hash + Eq + Send + Sync + 'static,
+    V: Clone + Send + Sync + 'static,
+{
+    let builder = LruCache::builder_with_hasher(max_size, hashing);
+    builder.shards(8).policy(POLICY.get())
 }
 
 pub fn keys<K: Clone, V: Clone, S>(cache: &LruCache<K, V, S>) -> Vec<K> {
     cache.snapshot().into_iter().map(|(key, _)| key).collect()
+}
+
+pub fn sorted<T: Ord>(items: impl IntoIterator<Item = T>) -> Vec<T> {
+    let mut items = Vec::from_iter(items);
+    items.sort_unstable();
+    items
 }
 
 pub fn seconds(count: u64) -> Duration {
@@ -91,10 +135,26 @@ pub fn panic_message<R>(call: impl FnOnce() -> R) -> String {
     literal.unwrap_or_else(|| *panic.downcast().unwrap())
 }
 
+/// Runs `work` on an eighth of a usual stack, and fails rather than wait for it for ever.
+pub fn on_a_small_stack(work: impl FnOnce() + Send + 'static) {
+    let (policy, (running, ended)) = (POLICY.get(), mpsc::channel::<()>());
+    let thread = thread::Builder::new().stack_size(256 << 10).spawn(move || {
+        let _running = running;
+        POLICY.set(policy);
+        work();
+    });
+    let waited = ended.recv_timeout(seconds(240));
+    assert_eq!(waited, Err(RecvTimeoutError::Disconnected), "a deadlock");
+    thread
+        .unwrap()
+        .join()
+        .unwrap_or_else(|panic| resume_unwind(panic));
+}
+
 /// Waits for other threads to reach a state that only the cache can show.
 pub fn wait_until(reached: impl Fn() -> bool) {
     while !reached() {
-        std::thread::yield_now();
+        thread::yield_now();
     }
 }
 
@@ -110,6 +170,15 @@ pub fn started<F: Future>(future: F) -> Pin<Box<F>> {
     let mut future = Box::pin(future);
     assert!(poll(&mut future).is_pending());
     future
+}
+
+/// Polls a future once, expecting its result.
+#[track_caller]
+pub fn at_once<F: Future>(future: F) -> F::Output {
+    let Poll::Ready(output) = poll(&mut Box::pin(future)) else {
+        panic!("the future waited");
+    };
+    output
 }
 
 /// Gives `value` on its second poll.
