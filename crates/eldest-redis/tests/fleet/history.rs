@@ -32,6 +32,9 @@ const EPISODE: Duration = ms(1500);
 /// The keys below this number are written all the time. This one is written once in an episode.
 const CALM_KEY: usize = 4;
 
+/// For the race that each episode stages.
+const RACED_KEY: usize = 5;
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Fault {
     None,
@@ -53,7 +56,7 @@ struct Fleet {
     server: Server,
     relays: Vec<Relay>,
     processes: Vec<Arc<Process>>,
-    source: [Row; CALM_KEY + 1],
+    source: [Row; RACED_KEY + 1],
     history: Mutex<History>,
 }
 
@@ -101,9 +104,10 @@ impl Fleet {
     async fn episode(&self, fault: Fault, victim: usize, random: &mut Rng) {
         let (process, relay) = (&self.processes[victim], &self.relays[victim]);
         process.connected().await;
+        self.stage_race(victim).await;
         eventually("the victim holds the calm key", async || {
             let hits = process.count("memory_hits").await;
-            self.read(victim, CALM_KEY, Duration::ZERO).await;
+            self.read(victim, CALM_KEY, async {}).await;
             process.count("memory_hits").await > hits
         })
         .await;
@@ -121,6 +125,9 @@ impl Fleet {
             self.call_until(ends, caller % PROCESSES, is_calm, random.fork())
         }));
         let disturb = async {
+            if fault == Fault::Swallow {
+                self.write(victim, RACED_KEY, false).await;
+            }
             while Instant::now() < ends {
                 match fault {
                     Fault::Cut => relay.cut(),
@@ -144,9 +151,22 @@ impl Fleet {
         }
     }
 
+    /// A removal overtakes a load, and then everyone reads. On a busy machine chance alone may make
+    /// too few calls for that.
+    async fn stage_race(&self, loader: usize) {
+        self.write(loader, RACED_KEY, false).await;
+        let removal = self.write((loader + 1) % PROCESSES, RACED_KEY, false);
+        self.read(loader, RACED_KEY, removal).await;
+        for process in 0..PROCESSES {
+            self.read(process, RACED_KEY, async {}).await;
+        }
+    }
+
     async fn call_until(&self, ends: Instant, process: usize, is_calm: bool, mut random: Rng) {
         while Instant::now() < ends {
             let (key, stall) = (random.usize(..CALM_KEY), ms(random.u64(..60)));
+            // Inside a block, so that it counts from the start of the load.
+            let stall = async { sleep(stall).await };
             match random.u8(..20) {
                 _ if is_calm => self.read(process, CALM_KEY, stall).await,
                 0 => self.write(process, key, true).await,
@@ -158,11 +178,11 @@ impl Fleet {
         }
     }
 
-    async fn read(&self, process: usize, key: usize, stall: Duration) {
+    async fn read(&self, process: usize, key: usize, stall: impl Future<Output = ()>) {
         let loader = async {
             let began = Instant::now();
             let version = self.source[key].version.load(SeqCst);
-            sleep(stall).await;
+            stall.await;
             let (call, mut history) = (Call::since(began, process), self.history.lock());
             history.loads.push(Load { call, key, version });
             serde_json::to_string(&Origin::Load(history.loads.len() - 1)).unwrap()

@@ -15,6 +15,7 @@ mod sentinel;
 mod settings;
 mod support;
 
+use std::collections::BTreeMap;
 use std::process::ExitCode;
 
 use libtest_mimic::Arguments;
@@ -40,7 +41,7 @@ fn main() -> ExitCode {
         sentinel::tests(),
     ];
     let redis = server::program();
-    let mut missing = Vec::new();
+    let mut missing = BTreeMap::new();
     let mut trials = settings::tests();
     trials.extend(harness::needing(
         &[&redis],
@@ -54,8 +55,8 @@ fn main() -> ExitCode {
     ));
 
     let conclusion = libtest_mimic::run(&arguments, trials);
-    for notice in missing {
-        eprintln!("{notice}");
+    for (program, count) in missing {
+        eprintln!("NOT RUN: {count} of eldest-redis's tests, as `{program}` is not on the PATH.");
     }
     conclusion.exit_code()
 }

@@ -1,5 +1,6 @@
 //! Listing async tests, and leaving out those whose programs are not installed.
 
+use std::collections::BTreeMap;
 use std::process::Command;
 use std::time::Duration;
 
@@ -29,20 +30,18 @@ pub fn trial<F: Future<Output = ()> + 'static>(path: &str, test: fn() -> F) -> T
     })
 }
 
+/// `missing` counts the tests that are left out, by the program that they lack.
 pub fn needing(
     programs: &[&str],
     trials: impl IntoIterator<Item = Trial>,
-    notices: &mut Vec<String>,
+    missing: &mut BTreeMap<String, usize>,
 ) -> Vec<Trial> {
     let is_absent = |program: &&&str| Command::new(program).arg("--version").output().is_err();
     let absent = programs.iter().find(is_absent);
     let ignore = |trial: Trial| trial.with_ignored_flag(absent.is_some());
     let trials: Vec<_> = trials.into_iter().map(ignore).collect();
     if let Some(program) = absent {
-        let count = trials.len();
-        notices.push(format!(
-            "NOT RUN: {count} of eldest-redis's tests, as `{program}` is not on the PATH."
-        ));
+        *missing.entry(program.to_string()).or_default() += trials.len();
     }
     trials
 }
