@@ -1,5 +1,6 @@
 //! Configuring a cache.
 
+use std::cell::LazyCell;
 use std::fmt;
 use std::hash::{BuildHasher, Hash};
 use std::time::Duration;
@@ -73,6 +74,8 @@ pub struct Builder<K, V, S = RandomState> {
     shards: Option<usize>,
     policy: Policy,
     recency: Option<Recency>,
+    #[cfg(eldest_bench)]
+    locked_hits: bool,
     reject_oversized: bool,
     hooks: Hooks<K, V, S>,
 }
@@ -92,6 +95,8 @@ where
             shards: None,
             policy: Policy::default(),
             recency: None,
+            #[cfg(eldest_bench)]
+            locked_hits: false,
             reject_oversized: false,
             hooks: Hooks {
                 size_of: None,
@@ -274,6 +279,14 @@ where
         self
     }
 
+    /// Makes every hit take its shard's lock, so that benchmarks can show what skipping it is worth.
+    #[cfg(eldest_bench)]
+    #[doc(hidden)]
+    pub fn locked_hits(mut self) -> Self {
+        self.locked_hits = true;
+        self
+    }
+
     /// Makes the cache.
     ///
     /// # Panics
@@ -312,12 +325,10 @@ where
             (Policy::Frecency, Some(_)) => return Err(ConfigError::RecencyWithoutLru),
         };
         let most = self.max_size.min(self.max_entries.unwrap_or(u64::MAX));
-        let shards = self.shards.unwrap_or_else(|| {
-            let cores = std::thread::available_parallelism().map_or(1, usize::from);
-            match scheme {
-                Scheme::Lru(recency) => default_shards(most, limits.sized, recency, cores),
-                Scheme::Frecency => default_frecency_shards(most, limits.sized, cores),
-            }
+        let cores = LazyCell::new(|| std::thread::available_parallelism().map_or(1, usize::from));
+        let shards = self.shards.unwrap_or_else(|| match scheme {
+            Scheme::Lru(recency) => default_shards(most, limits.sized, recency, *cores),
+            Scheme::Frecency => default_frecency_shards(most, limits.sized, *cores),
         });
         if !(1..=MAX_SHARDS).contains(&shards) {
             return Err(ConfigError::ShardCount(shards));
@@ -328,11 +339,16 @@ where
         if self.hooks.refresh_retry.is_some() && self.hooks.lifetime.refresh == NEVER {
             return Err(ConfigError::RetryWithoutInterval);
         }
+        // Otherwise every hit has something to write.
+        let can_skip_the_lock = scheme == Scheme::Frecency && self.hooks.lifetime.idle == NEVER;
+        #[cfg(eldest_bench)]
+        let can_skip_the_lock = can_skip_the_lock && !self.locked_hits;
         let settings = Settings {
             limits,
             shards: shards.next_power_of_two().min(most_shards(most, scheme)),
             scheme,
             time_to_idle: self.hooks.lifetime.idle,
+            unlocked_readers: if can_skip_the_lock { seats(*cores) } else { 0 },
         };
         Ok(LruCache::assemble(
             &settings,
@@ -360,6 +376,15 @@ pub(crate) fn default_shards(max_size: u64, sized: bool, recency: Recency, cores
 pub(crate) fn default_frecency_shards(max_size: u64, sized: bool, cores: usize) -> usize {
     let by_size = if sized { 32 } else { 512 }.min(max_size / 256) as usize;
     by_size.min(cores * 32).next_power_of_two()
+}
+
+/// Enough that running threads seldom share one, even if some have lost their cores while seated.
+fn seats(cores: usize) -> usize {
+    if cfg!(eldest_loom) {
+        2
+    } else {
+        (2 * cores).max(16)
+    }
 }
 
 fn most_shards(max_size: u64, scheme: Scheme) -> usize {

@@ -1,5 +1,5 @@
 #![doc = include_str!("guide.md")]
-#![forbid(unsafe_code)]
+#![deny(unsafe_code, clippy::undocumented_unsafe_blocks)]
 
 mod builder;
 mod cache;

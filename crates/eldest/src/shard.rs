@@ -16,6 +16,7 @@ mod pins;
 mod queue;
 mod side_table;
 mod timers;
+mod unlocked;
 
 use equivalent::Equivalent;
 
@@ -23,25 +24,26 @@ pub(crate) use claims::{Claim, ClaimId, Claims, Purpose};
 pub(crate) use counters::Event;
 use counters::{FREQUENT, RARE};
 pub(crate) use cpu::prefetch;
-use entries::Entries;
+pub(crate) use entries::{Entries, Gallery};
 use index::Index;
 use links::{Link, Links};
 pub(crate) use pins::{PinId, Pins};
 pub(crate) use queue::{Queue, Renumbering, Slot};
 pub(crate) use timers::Timers;
+pub(crate) use unlocked::Seen;
 
 use crate::time::{Lifetime, NEVER, Nanos};
 
 /// Laid out by hand. With the lock and the order before it, all that ordinary calls write fills the
-/// first cache line, which ends inside `links`. The second holds only pointers, so every core keeps
-/// its copy of that.
+/// first cache line, which ends inside `links`. What follows is written seldom, so every core
+/// keeps its copy of that.
 #[repr(C)]
 pub(crate) struct Shard<K, V> {
     frequent: [u64; FREQUENT],
     links: Links,
     index: Index,
-    entries: Entries<(K, V)>,
     timers: Option<Box<Timers>>,
+    entries: Entries<(K, V)>,
     claims: Option<Box<Claims<K>>>,
     /// `None` if every entry has size 1.
     sizes: Option<Box<[u64]>>,
@@ -50,12 +52,12 @@ pub(crate) struct Shard<K, V> {
 }
 
 impl<K, V> Shard<K, V> {
-    pub(crate) fn new(sized: bool) -> Self {
+    pub(crate) fn new(sized: bool, entries: Entries<(K, V)>) -> Self {
         Self {
             frequent: [0; FREQUENT],
             links: Links::new(),
-            index: Index::default(),
-            entries: Entries::new(),
+            index: Index::with_capacity(0),
+            entries,
             timers: None,
             claims: None,
             sizes: sized.then(Box::default),

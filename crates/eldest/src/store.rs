@@ -9,6 +9,7 @@ mod evict;
 mod locked;
 mod pinning;
 mod sweeps;
+mod unlocked;
 mod writing;
 
 use crossbeam_utils::CachePadded;
@@ -17,12 +18,13 @@ use equivalent::Equivalent;
 pub(crate) use evict::Expiry;
 pub(crate) use locked::Locked;
 pub(crate) use sweeps::{Kind, Sweep};
+pub(crate) use unlocked::Counting;
 pub(crate) use writing::{Incoming, Written};
 
 use crate::context::{self, Activity};
 use crate::coordinator::{Budget, Coordinator, Limits, Slack};
 use crate::order::{Order, Scheme};
-use crate::shard::{Shard, Slot};
+use crate::shard::{Entries, Gallery, Shard, Slot};
 use crate::sync::{Mutex, MutexGuard, lock_noting_wait};
 use crate::time::{Glance, Nanos, UNREAD, system_now};
 use sweeps::Sweeps;
@@ -41,6 +43,8 @@ pub(crate) struct Settings {
     pub(crate) shards: usize,
     pub(crate) scheme: Scheme,
     pub(crate) time_to_idle: Nanos,
+    /// How many lookups may go without a lock at one time. Zero if every hit has work to do.
+    pub(crate) unlocked_readers: usize,
 }
 
 /// What one lock guards. The order comes first: see the layout of `Shard`.
@@ -54,6 +58,7 @@ type PaddedShard<K, V> = CachePadded<Mutex<Ordered<K, V>>>;
 
 pub(crate) struct Store<K, V> {
     shards: Box<[PaddedShard<K, V>]>,
+    gallery: Option<Gallery<(K, V)>>,
     pub(crate) coordinator: Coordinator,
     pub(crate) sweeps: Sweeps,
     scheme: Scheme,
@@ -67,13 +72,21 @@ impl<K, V> Store<K, V> {
             shards,
             scheme,
             time_to_idle,
+            unlocked_readers,
         } = settings;
-        let new_shard = |_| {
-            let (order, shard) = (Order::new(scheme), Shard::new(limits.sized));
+        let (gallery, entries) = if unlocked_readers == 0 {
+            (None, (0..shards).map(|_| Entries::new()).collect())
+        } else {
+            let (gallery, entries) = Gallery::new(shards, unlocked_readers);
+            (Some(gallery), entries)
+        };
+        let new_shard = |entries| {
+            let (order, shard) = (Order::new(scheme), Shard::new(limits.sized, entries));
             Mutex::new(Ordered { order, shard }).into()
         };
         Self {
-            shards: (0..shards).map(new_shard).collect(),
+            shards: entries.into_iter().map(new_shard).collect(),
+            gallery,
             coordinator: Coordinator::new(limits, shards, scheme.has_slack()),
             sweeps: Sweeps::new(),
             scheme,

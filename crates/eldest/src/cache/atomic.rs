@@ -63,7 +63,7 @@ where
         let deferred = self.catch_up_on_drop();
         let mut entries = Entries {
             cache: self,
-            shards: self.store().lock_all(now),
+            shards: self.store().stop_all(now),
             notices: Vec::new(),
             arriving: Vec::new(),
         };
@@ -108,6 +108,7 @@ where
         let (op, mut result);
         let deferred = self.catch_up_on_drop();
         let mut shard = store.enter(place.shard, now);
+        shard.bar_readers();
         let live = shard.find_live(place.hash, &key);
         op = store.run_under_lock(|| decide(live.map(|slot| shard.value(slot))));
         result = None;

@@ -8,7 +8,8 @@ use equivalent::Equivalent;
 use super::LruCache;
 use super::write::Offer;
 use crate::panics::Panics;
-use crate::store::Place;
+use crate::shard::Seen;
+use crate::store::{Counting, Place};
 use crate::time::Glance;
 
 impl<K, V, S> LruCache<K, V, S>
@@ -56,18 +57,28 @@ where
         self.peek_with(key, |_| ()).is_some()
     }
 
-    fn peek_with<Q, R>(&self, key: &Q, read: impl FnOnce(&V) -> R) -> Option<R>
+    fn peek_with<Q, R>(&self, key: &Q, read: impl Fn(&V) -> R) -> Option<R>
     where
         Q: Hash + Equivalent<K> + ?Sized,
     {
-        let place = self.place_of(key);
-        let (shard, found) = self.store().find(place, key, self.glance());
+        let (place, glance) = (self.place_of(key), self.glance());
+        if let Some(seen) = self.look_up_unlocked((place, key), glance, Counting::Nothing, &read) {
+            return seen.into_option();
+        }
+        let (shard, found) = self.store().find(place, key, glance);
         let slot = found.filter(|&slot| !shard.is_expired(slot))?;
         Some(read(shard.value(slot)))
     }
 
     #[inline(always)]
     fn look_up<Q: Equivalent<K> + ?Sized>(&self, place: Place, key: &Q) -> Option<V> {
+        if self.store().has_gallery() {
+            let (glance, counting) = (self.glance(), Counting::HitsAndMisses);
+            return match self.look_up_unlocked((place, key), glance, counting, V::clone) {
+                Some(seen) => seen.into_option(),
+                None => self.look_up_slowly(place, key, glance),
+            };
+        }
         if !self.is_timed() {
             let (mut shard, found) = self.store().find(place, key, Glance::UNREAD);
             if shard.timers().is_none() {
@@ -75,12 +86,31 @@ where
                 return found.map(|slot| shard.value(slot).clone());
             }
         }
-        self.look_up_timed(place, key)
+        self.look_up_slowly(place, key, self.glance())
+    }
+
+    /// `None` if this takes the lock.
+    #[inline]
+    pub(super) fn look_up_unlocked<Q: Equivalent<K> + ?Sized, R>(
+        &self,
+        wanted: (Place, &Q),
+        glance: Glance,
+        counting: Counting,
+        read: impl FnOnce(&V) -> R,
+    ) -> Option<Seen<R>> {
+        // The locked way also does a call's share of removing them.
+        if self.is_timed() && self.has_expired_entries(glance.now) {
+            return None;
+        }
+        (self.store()).find_unlocked(wanted, glance.horizon, counting, read)
     }
 
     #[inline(never)]
-    fn look_up_timed<Q: Equivalent<K> + ?Sized>(&self, place: Place, key: &Q) -> Option<V> {
-        self.look_up_locked(place, key, self.glance(), V::clone)
+    fn look_up_slowly<Q>(&self, place: Place, key: &Q, glance: Glance) -> Option<V>
+    where
+        Q: Equivalent<K> + ?Sized,
+    {
+        self.look_up_locked(place, key, glance, V::clone)
     }
 
     /// A hit or a miss, with all that time may add to it.
@@ -97,6 +127,7 @@ where
         let (mut shard, found) = self.store().find(place, key, glance);
         let live = found.filter(|&slot| !shard.is_expired(slot));
         shard.count_lookup(live);
+        shard.invite_readers(live);
         if let Some(slot) = live {
             value = Some(read(shard.value(slot)));
             refresh = self.claim_for_refresher(&mut shard, place, slot);

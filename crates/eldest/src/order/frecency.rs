@@ -152,6 +152,7 @@ impl Frecency {
         let len = shard.len().max(ghosts.sized_for() / 2);
         if self.additions as usize >= (len + EPOCHS_PER_TURNOVER / 2) / EPOCHS_PER_TURNOVER {
             (self.additions, *epoch) = (0, (*epoch + 1) & EPOCH_MASK);
+            shard.begin_epoch(Mark::new(*epoch, 0).0);
         }
     }
 

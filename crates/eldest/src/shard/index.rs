@@ -4,6 +4,14 @@
 //! adds, so such a table keeps growing or pausing to rehash. Here each group instead counts the
 //! entries that passed over it because it was full, as in Meta's F14, and a removal leaves nothing
 //! behind. A group's tags and slots share one cache line, so most operations touch only that.
+//!
+//! Only the holder of the shard's lock writes it, but readers without the lock search it too. They
+//! always find an entry that is there throughout, because nothing on the way to it ever moves. That
+//! needs no ordering, so these atomics are `Relaxed`, and loom need not see them.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU32, AtomicU64};
+use std::sync::{Arc, LazyLock};
 
 use super::cpu::{equal_bytes, prefetch};
 use super::queue::Slot;
@@ -18,24 +26,49 @@ const VACANT: u8 = 0;
 /// The groups that one step of a walk covers: about 64 entries, if the shard is full.
 const STRETCH: usize = 8;
 
-#[derive(Clone, Copy, Default)]
+#[derive(Default)]
 #[repr(C, align(64))]
 struct Group {
-    /// One byte of each entry's hash, or `VACANT`.
-    tags: [u8; LANES],
-    /// How many entries found this group full and went on. At zero, a search ends here.
-    passed: u32,
-    slots: [Slot; LANES],
+    /// From the low end: for each lane, one byte of its entry's hash or `VACANT`. Then how many
+    /// entries found this group full and went on. At zero, a search ends here.
+    head: [AtomicU64; 2],
+    slots: [AtomicU32; LANES],
 }
 
 impl Group {
     #[inline]
     fn lanes_with(&self, tag: u8) -> Lanes {
-        // `passed` comes along, and is masked off, so that this compiles to one 16-byte load.
-        let mut bytes = [0; 16];
-        bytes[..LANES].copy_from_slice(&self.tags);
-        bytes[LANES..].copy_from_slice(&self.passed.to_ne_bytes());
-        Lanes(equal_bytes(bytes, tag) & ((1 << LANES) - 1))
+        let [low, high] = (self.head.each_ref()).map(|word| u128::from(word.load(Relaxed)));
+        Lanes(equal_bytes((high << 64 | low).to_le_bytes(), tag) & ((1 << LANES) - 1))
+    }
+
+    /// Turns a vacant lane's tag to `tag`, or back.
+    #[inline]
+    fn toggle(&self, lane: usize, tag: u8) {
+        let word = &self.head[lane / 8 % 2];
+        word.store(
+            word.load(Relaxed) ^ u64::from(tag) << (lane % 8 * 8),
+            Relaxed,
+        );
+    }
+
+    #[inline]
+    fn slot(&self, lane: usize) -> Slot {
+        self.slots[lane].load(Relaxed)
+    }
+
+    #[inline]
+    fn passed(&self) -> u64 {
+        self.head[1].load(Relaxed) >> 32
+    }
+
+    #[inline]
+    fn add_passed(&self, change: i64) {
+        let word = &self.head[1];
+        word.store(
+            word.load(Relaxed).wrapping_add_signed(change << 32),
+            Relaxed,
+        );
     }
 }
 
@@ -56,8 +89,9 @@ impl Iterator for Lanes {
     }
 }
 
-#[derive(Default)]
-pub(crate) struct Index(Box<[Group]>);
+/// A clone is another handle on the same table.
+#[derive(Clone)]
+pub(crate) struct Index(Arc<[Group]>);
 
 #[inline]
 fn tag_of(hash: u32) -> u8 {
@@ -66,7 +100,11 @@ fn tag_of(hash: u32) -> u8 {
 
 impl Index {
     pub(crate) fn with_capacity(entries: usize) -> Self {
-        Self(vec![Group::default(); entries.div_ceil(LOAD)].into())
+        static EMPTY: LazyLock<Index> = LazyLock::new(|| Index(Arc::default()));
+        match entries.div_ceil(LOAD) {
+            0 => EMPTY.clone(),
+            groups => Self((0..groups).map(|_| Group::default()).collect()),
+        }
     }
 
     /// Scales the hash's high bits to the table, which therefore can have any length.
@@ -97,11 +135,12 @@ impl Index {
         loop {
             let group = self.0.get(at)?;
             for lane in group.lanes_with(tag_of(hash)) {
-                if matches(group.slots[lane]) {
-                    return Some(group.slots[lane]);
+                let slot = group.slot(lane);
+                if matches(slot) {
+                    return Some(slot);
                 }
             }
-            if group.passed == 0 {
+            if group.passed() == 0 {
                 return None;
             }
             at = self.after(at);
@@ -119,10 +158,10 @@ impl Index {
         let end = (((first + homes) as u64) << 32).div_ceil(len.max(1) as u64);
         let group = move |offset: usize| &self.0[(first + offset) % len];
         let slots = (0..len)
-            .take_while(move |&offset| offset < homes || group(offset - 1).passed != 0)
+            .take_while(move |&offset| offset < homes || group(offset - 1).passed() != 0)
             .flat_map(move |offset| {
                 let vacant = group(offset).lanes_with(VACANT).0;
-                Lanes(!vacant & ((1 << LANES) - 1)).map(move |lane| group(offset).slots[lane])
+                Lanes(!vacant & ((1 << LANES) - 1)).map(move |lane| group(offset).slot(lane))
             });
         (slots, u32::try_from(end).ok().filter(|_| len > 0))
     }
@@ -132,13 +171,12 @@ impl Index {
     pub(crate) fn insert(&mut self, hash: u32, slot: Slot) {
         let mut at = self.home(hash);
         loop {
-            let group = &mut self.0[at];
+            let group = &self.0[at];
             if let Some(lane) = group.lanes_with(VACANT).next() {
-                group.tags[lane] = tag_of(hash);
-                group.slots[lane] = slot;
-                return;
+                group.slots[lane].store(slot, Relaxed);
+                return group.toggle(lane, tag_of(hash));
             }
-            group.passed += 1;
+            group.add_passed(1);
             at = self.after(at);
         }
     }
@@ -148,14 +186,13 @@ impl Index {
     pub(crate) fn remove(&mut self, hash: u32, slot: Slot) {
         let mut at = self.home(hash);
         loop {
-            let group = &mut self.0[at];
+            let group = &self.0[at];
             for lane in group.lanes_with(tag_of(hash)) {
-                if group.slots[lane] == slot {
-                    group.tags[lane] = VACANT;
-                    return;
+                if group.slot(lane) == slot {
+                    return group.toggle(lane, tag_of(hash));
                 }
             }
-            group.passed -= 1;
+            group.add_passed(-1);
             at = self.after(at);
         }
     }
@@ -163,13 +200,16 @@ impl Index {
     /// Checks that the index holds exactly these entries, by removing them from a copy.
     #[cfg(any(test, eldest_loom))]
     pub(crate) fn validate(&self, entries: impl Iterator<Item = (u32, Slot)>) {
-        let mut copy = Self(self.0.clone());
+        let copy_group = |group: &Group| Group {
+            head: group.head.each_ref().map(|word| word.load(Relaxed).into()),
+            slots: group.slots.each_ref().map(|slot| slot.load(Relaxed).into()),
+        };
+        let mut copy = Self(self.0.iter().map(copy_group).collect());
         for (hash, slot) in entries {
             assert_eq!(copy.find(hash, |found| found == slot), Some(slot));
             copy.remove(hash, slot);
         }
-        for group in &copy.0 {
-            assert_eq!((group.tags, group.passed), ([VACANT; LANES], 0));
-        }
+        let mut words = copy.0.iter().flat_map(|group| &group.head);
+        assert!(words.all(|word| word.load(Relaxed) == 0));
     }
 }

@@ -82,6 +82,10 @@ impl<K, V> Locked<'_, K, V> {
                     Some(Notice::new((key, old), Cause::Replaced).in_favour_of(copy));
                 return written;
             }
+            if self.is_pinned(slot) {
+                // The key must not seem to be absent in between.
+                self.shut_out_readers();
+            }
             written.previous = Some(self.remove(slot, Cause::Replaced).in_favour_of(copy));
         } else {
             // There is a copy only if there is an entry to replace.

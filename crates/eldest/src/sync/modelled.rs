@@ -3,6 +3,7 @@
 use std::ops::{Deref, DerefMut};
 use std::sync::atomic::Ordering::{self, Relaxed};
 
+pub(crate) use loom::cell::UnsafeCell;
 pub(crate) use loom::sync::atomic::{AtomicBool, AtomicUsize, fence};
 
 /// Loom reorders a write only with the latest access to its atomic. If that is the writer's own
@@ -112,6 +113,25 @@ impl Condvar {
     pub(crate) fn notify_all(&self) {
         self.0.notify_all();
     }
+}
+
+/// With one writer, other threads' loads need not be tried in both orders around it.
+pub(crate) fn load_own(atomic: &AtomicU64) -> u64 {
+    atomic.value.load(Relaxed)
+}
+
+/// Loom takes `SeqCst` accesses for `AcqRel`, but models this properly.
+pub(crate) fn after_exchange() {
+    fence(Ordering::SeqCst);
+}
+
+/// The same for every thread, so that each run is the same and readers collide.
+pub(crate) fn first_seat() -> usize {
+    1
+}
+
+pub(crate) fn pause(_tries: &mut u32) {
+    loom::thread::yield_now();
 }
 
 /// Fixed, because loom replays each run and needs every key to land in the same shard.

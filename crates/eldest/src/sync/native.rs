@@ -1,6 +1,9 @@
 //! The real primitives. The locks park, because a server's threads get descheduled while holding
 //! them, and do not poison, because user code never runs while a structure is half changed.
 
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
 pub(crate) use parking_lot::{Mutex, MutexGuard};
 #[cfg(not(test))]
 pub(crate) use std::sync::atomic::AtomicU64;
@@ -39,6 +42,51 @@ impl Condvar {
 
     pub(crate) fn notify_all(&self) {
         self.0.notify_all();
+    }
+}
+
+/// Reads an atomic that no other thread can be writing.
+#[inline]
+pub(crate) fn load_own(atomic: &AtomicU64) -> u64 {
+    atomic.load(Relaxed)
+}
+
+/// Follows a `SeqCst` exchange that later `SeqCst` loads must not pass. Only loom needs telling.
+#[inline]
+pub(crate) fn after_exchange() {}
+
+/// Consecutive numbers, so that the threads of a pool start on different seats.
+pub(crate) fn first_seat() -> usize {
+    static NEXT: AtomicUsize = AtomicUsize::new(1);
+    NEXT.fetch_add(1, Relaxed)
+}
+
+/// Waits a little for another thread, and longer each time: it may have lost its core.
+pub(crate) fn pause(tries: &mut u32) {
+    *tries = tries.saturating_add(1);
+    match *tries {
+        ..64 => std::hint::spin_loop(),
+        64..96 => std::thread::yield_now(),
+        _ => std::thread::sleep(Duration::from_micros((*tries).min(1_000).into())),
+    }
+}
+
+/// An `UnsafeCell` with the interface that loom's has.
+pub(crate) struct UnsafeCell<T>(std::cell::UnsafeCell<T>);
+
+impl<T> UnsafeCell<T> {
+    pub(crate) fn new(value: T) -> Self {
+        Self(value.into())
+    }
+
+    #[inline]
+    pub(crate) fn with<R>(&self, read: impl FnOnce(*const T) -> R) -> R {
+        read(self.0.get())
+    }
+
+    #[inline]
+    pub(crate) fn with_mut<R>(&self, write: impl FnOnce(*mut T) -> R) -> R {
+        write(self.0.get())
     }
 }
 

@@ -11,8 +11,8 @@ use super::turn::{Stance, Turn, Wanted};
 use crate::LruCache;
 use crate::context::{Activity, LoadId};
 use crate::panics::Panics;
-use crate::shard::{ClaimId, Slot};
-use crate::store::{Locked, Place};
+use crate::shard::{ClaimId, Seen, Slot};
+use crate::store::{Counting, Locked, Place};
 use crate::time::{Glance, Nanos};
 
 /// Where a [`Lookup`](crate::Lookup) got its value.
@@ -143,6 +143,15 @@ where
             return self.step_choosily(stance);
         }
         let glance = cache.glance();
+        if cache.store().has_gallery() {
+            if is_first
+                && let Some(Seen::Present(value)) =
+                    cache.look_up_unlocked((stance.place, key), glance, Counting::Hits, V::clone)
+            {
+                return Step::Done(value);
+            }
+            return self.find_and_take_turn(stance, glance);
+        }
         let (mut shard, found) = cache.store().find(stance.place, key, glance);
         if let Some(slot) = found
             && is_first
@@ -157,6 +166,12 @@ where
     #[inline(never)]
     pub(super) fn step_again(&mut self) -> Step<'a, K, V, S> {
         self.step(false)
+    }
+
+    #[inline(never)]
+    fn find_and_take_turn(&self, stance: Stance, glance: Glance) -> Step<'a, K, V, S> {
+        let found = (self.cache.store()).find(stance.place, self.wanted.form(), glance);
+        self.take_turn(found, stance, glance.now)
     }
 
     #[inline(never)]
@@ -185,13 +200,11 @@ where
     fn step_choosily(&mut self, stance: Stance) -> Step<'a, K, V, S> {
         let (version, seen) = self.look(stance.place, None);
         let kept = seen.filter(|value| !rejects(&mut self.reload_if, value));
-        let (rejects_seen, glance) = (kept.is_none(), self.cache.glance());
-        let found = (self.cache.store()).find(stance.place, self.wanted.form(), glance);
         let stance = Stance {
-            rejects: rejects_seen,
+            rejects: kept.is_none(),
             ..stance
         };
-        match (self.take_turn(found, stance, glance.now), kept) {
+        match (self.find_and_take_turn(stance, self.cache.glance()), kept) {
             // The value that was judged, which may not be the one that is there now.
             (Step::Done(_), Some(kept)) => Step::Done(kept),
             (Step::Lead(lead), None) => {

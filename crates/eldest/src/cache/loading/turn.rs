@@ -111,6 +111,7 @@ where
 
         if let Some(slot) = usable {
             shard.touch(slot);
+            shard.invite_readers(usable);
             let is_due = shard.is_due_for_refresh(slot);
             if !is_due || self.hooks().refresher.is_some() || shard.is_being_loaded(slot) {
                 value = shard.value(slot).clone();
