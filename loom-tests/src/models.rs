@@ -11,3 +11,4 @@ mod expiry;
 mod loading;
 mod overtaken;
 mod sweep;
+mod unlocked;

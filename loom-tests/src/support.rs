@@ -5,6 +5,7 @@ mod placement;
 mod rig;
 mod tasks;
 
-pub(crate) use explore::{Preemptions, explore};
+pub(crate) use explore::{Preemptions, explore, spawn};
+pub(crate) use placement::{Seeded, hasher};
 pub(crate) use rig::{Order, Rig, Setup, Value, in_each_order};
 pub(crate) use tasks::{block_on, poll_once, yield_once};

@@ -325,7 +325,7 @@ where
             (Policy::Frecency, Some(_)) => return Err(ConfigError::RecencyWithoutLru),
         };
         let most = self.max_size.min(self.max_entries.unwrap_or(u64::MAX));
-        let cores = LazyCell::new(|| std::thread::available_parallelism().map_or(1, usize::from));
+        let cores = LazyCell::new(cores);
         let shards = self.shards.unwrap_or_else(|| match scheme {
             Scheme::Lru(recency) => default_shards(most, limits.sized, recency, *cores),
             Scheme::Frecency => default_frecency_shards(most, limits.sized, *cores),
@@ -376,6 +376,14 @@ pub(crate) fn default_shards(max_size: u64, sized: bool, recency: Recency, cores
 pub(crate) fn default_frecency_shards(max_size: u64, sized: bool, cores: usize) -> usize {
     let by_size = if sized { 32 } else { 512 }.min(max_size / 256) as usize;
     by_size.min(cores * 32).next_power_of_two()
+}
+
+fn cores() -> usize {
+    #[cfg(test)]
+    if let Some(cores) = crate::tests::shared_writes::PRETENDED_CORES.get() {
+        return cores;
+    }
+    std::thread::available_parallelism().map_or(1, usize::from)
 }
 
 /// Enough that running threads seldom share one, even if some have lost their cores while seated.

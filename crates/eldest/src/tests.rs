@@ -24,5 +24,6 @@ pub(crate) mod shared_writes;
 mod slack;
 mod stress;
 mod support;
+mod unlocked;
 mod walking;
 pub(crate) mod work;

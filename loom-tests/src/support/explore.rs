@@ -64,7 +64,7 @@ fn count_outcomes(
     }
 }
 
-pub(super) fn spawn<T: Send + 'static>(work: Box<dyn FnOnce() -> T + Send>) -> JoinHandle<T> {
+pub(crate) fn spawn<T: Send + 'static>(work: Box<dyn FnOnce() -> T + Send>) -> JoinHandle<T> {
     let thread = loom::thread::Builder::new().stack_size(STACK_WORDS);
     thread.spawn(work).expect("loom's threads always start")
 }

@@ -32,7 +32,7 @@ pub(super) fn prepare() {
     });
 }
 
-pub(super) fn hasher() -> Seeded {
+pub(crate) fn hasher() -> Seeded {
     *HASHER.get().expect("`explore` prepares it")
 }
 

@@ -54,6 +54,13 @@ where
         }
     }
 
+    /// How many of these events were counted under a lock.
+    #[cfg(test)]
+    pub(crate) fn counted_under_locks(&self, events: &[crate::shard::Event]) -> u64 {
+        let shards = self.store().lock_each(UNREAD);
+        (shards.flat_map(|shard| events.iter().map(move |&event| shard.counted(event)))).sum()
+    }
+
     /// Whether any shard's lock is held.
     #[cfg(test)]
     pub(crate) fn is_locked(&self) -> bool {

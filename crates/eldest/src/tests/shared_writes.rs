@@ -9,11 +9,30 @@ use std::sync::atomic::{self, Ordering};
 
 use super::support::{request, zipf};
 use crate::builder::default_shards;
-use crate::{LruCache, Recency};
+use crate::shard::Event;
+use crate::{LruCache, Policy, Recency};
+
+/// The files whose atomics are counted apart: the size, the published heads, marks and gates, and
+/// the readers' seats. All others hold the clock or the length, and come first.
+const FILES: [&str; 4] = ["total.rs", "minima.rs", "entries.rs", "readers.rs"];
+const SEATS: usize = 4;
 
 thread_local! {
-    /// Writes to the clock (or length), the size, and the published heads.
-    static WRITES: Cell<Option<[u64; 3]>> = const { Cell::new(None) };
+    /// Writes, but for seats: those are a thread's own, so what counts is writers' looks at them.
+    static COUNTS: Cell<Option<[u64; 5]>> = const { Cell::new(None) };
+    /// The machine that caches built on this thread are sized for.
+    pub(crate) static PRETENDED_CORES: Cell<Option<usize>> = const { Cell::new(None) };
+}
+
+#[track_caller]
+#[inline]
+fn note(is_counted: impl FnOnce(usize) -> bool) {
+    if let Some(mut counts) = COUNTS.get() {
+        let file = Location::caller().file();
+        let line = (FILES.iter().position(|name| file.ends_with(name))).map_or(0, |at| at + 1);
+        counts[line] += u64::from(is_counted(line));
+        COUNTS.set(Some(counts));
+    }
 }
 
 pub(crate) struct AtomicU64(atomic::AtomicU64);
@@ -25,16 +44,15 @@ impl AtomicU64 {
 
     #[track_caller]
     fn for_writing(&self) -> &atomic::AtomicU64 {
-        if let Some(mut writes) = WRITES.get() {
-            let file = Location::caller().file();
-            writes[usize::from(file.ends_with("total.rs"))
-                + 2 * usize::from(file.ends_with("minima.rs"))] += 1;
-            WRITES.set(Some(writes));
-        }
+        note(|line| line != SEATS);
         &self.0
     }
 
+    #[track_caller]
     pub(crate) fn load(&self, order: Ordering) -> u64 {
+        if matches!(order, Ordering::Acquire) {
+            note(|line| line == SEATS);
+        }
         self.0.load(order)
     }
 
@@ -62,29 +80,54 @@ impl AtomicU64 {
 
 const WORKLOADS: [&str; 3] = ["hits", "mixed", "churn"];
 
-/// Writes per request, once warm.
+/// Writes to the clock, the size and the heads for each request, once warm.
 fn count(workload: &str, len: usize, shards: usize, recency: Recency, threads: usize) -> [f64; 3] {
+    let builder = LruCache::builder(len as u64).shards(shards);
+    let ([clock, size, heads, ..], _) =
+        measure(&builder.recency(recency).build(), workload, threads);
+    [clock, size, heads]
+}
+
+/// The same for Frecency on so many cores: locks, totals, marks and gates, and seats looked at.
+fn count_frecency(workload: &str, len: u64, cores: usize) -> [f64; 4] {
+    PRETENDED_CORES.set(Some(cores));
+    let cache = LruCache::builder(len).policy(Policy::Frecency).build();
+    let ([length, size, _, marks, seats], locks) = measure(&cache, workload, cores);
+    [locks, length + size, marks, seats]
+}
+
+/// Each of `COUNTS` for each request, and the locks taken on the key's own shard.
+fn measure(cache: &LruCache<u64, u64>, workload: &str, threads: usize) -> ([f64; 5], f64) {
+    let len = cache.max_size() as usize;
     let mut random = fastrand::Rng::with_seed(1);
     let keys: Vec<u64> = match workload {
         "hits" => (0..len as u64 / 2)
+            .chain(0..len as u64 / 2)
             .chain(zipf(len / 2, 1))
             .take(8 * len)
             .collect(),
+        "rewrites" => zipf(len / 2, 1).take(8 * len).collect(),
         "mixed" => zipf(len * 10, 1).take(8 * len).collect(),
         _ => (0..8 * len)
             .map(|_| random.u64(..10 * len as u64))
             .collect(),
     };
-    let cache = LruCache::builder(len as u64)
-        .shards(shards)
-        .recency(recency)
-        .build();
+    let serve = |keys: &[u64]| {
+        for (number, &key) in keys.iter().enumerate() {
+            match workload == "rewrites" && number % 4 == 0 {
+                true => _ = cache.put(key, key),
+                false => request(cache, key),
+            }
+        }
+    };
     let (warm_up, measured) = keys.split_at(6 * len);
-    warm_up.iter().for_each(|&key| request(&cache, key));
+    serve(warm_up);
+    let locks = || cache.counted_under_locks(&[Event::Hit, Event::Miss, Event::Put]);
+    let locks_before = locks();
     let run = |keys: &[u64]| {
-        WRITES.set(Some([0; 3]));
-        keys.iter().for_each(|&key| request(&cache, key));
-        WRITES.take().unwrap()
+        COUNTS.set(Some([0; 5]));
+        serve(keys);
+        COUNTS.take().unwrap()
     };
     let counts: Vec<_> = std::thread::scope(|scope| {
         let parts = measured.chunks(measured.len() / threads);
@@ -94,9 +137,24 @@ fn count(workload: &str, len: usize, shards: usize, recency: Recency, threads: u
             .map(|thread| thread.join().unwrap())
             .collect()
     });
-    [0, 1, 2].map(|line| {
-        counts.iter().map(|count| count[line]).sum::<u64>() as f64 / measured.len() as f64
-    })
+    let share = |count: u64| count as f64 / measured.len() as f64;
+    let total = |line| counts.iter().map(|count| count[line]).sum();
+    let shares = std::array::from_fn(|line: usize| share(total(line)));
+    (shares, share(locks() - locks_before))
+}
+
+#[test]
+fn a_warm_hit_under_frecency_writes_nothing_shared() {
+    assert_eq!(count_frecency("hits", 4_096, 1), [0.0; 4]);
+}
+
+/// There are 512 seats, so a look for each write of a warm entry would be far more than this.
+#[test]
+fn writers_look_at_few_seats_for_each_lock_even_with_256_threads() {
+    for workload in ["mixed", "rewrites"] {
+        let [locks, .., seats] = count_frecency(workload, 4_096, 256);
+        assert!(seats > 0.0 && seats < 32.0 * locks, "{workload}: {seats}");
+    }
 }
 
 #[test]
@@ -137,7 +195,7 @@ fn an_exact_eviction_visits_no_more_shards_when_there_are_more() {
 }
 
 #[test]
-#[ignore = "prints the table in docs/performance.md, and is slow without --release"]
+#[ignore = "prints the tables in docs/performance.md, and is slow without --release"]
 fn table() {
     println!("| Order | Shards | Threads | {} |", WORKLOADS.join(" | "));
     let rows = [(64, 2), (64, 8), (64, 64), (128, 16), (128, 64), (512, 64)]
@@ -152,5 +210,16 @@ fn table() {
             "| {recency:?} | {shards} | {threads} | {} |",
             cells.join(" | ")
         );
+    }
+    println!(
+        "| Cores and threads | {} | rewrites |",
+        WORKLOADS.join(" | ")
+    );
+    for cores in [2, 16, 256] {
+        let cells = ["hits", "mixed", "churn", "rewrites"].map(|workload| {
+            let [locks, totals, marks, seats] = count_frecency(workload, 131_072, cores);
+            format!("{locks:.3} + {totals:.3} + {marks:.2}; {seats:.1}")
+        });
+        println!("| {cores} | {} |", cells.join(" | "));
     }
 }
