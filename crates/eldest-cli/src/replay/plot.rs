@@ -1,4 +1,6 @@
 //! Draws hit ratio against size, with a curve for each policy, as a self-contained SVG image.
+//!
+//! The byte hit ratio gets a second panel: in one, the curves lie too close to be read.
 
 use super::outcome::Outcome;
 use super::policy::Policy;
@@ -6,8 +8,11 @@ use crate::size::abbreviated;
 use crate::text::{counted, grouped, printable};
 
 const WIDTH: f64 = 720.0;
+/// With one panel.
 const HEIGHT: f64 = 440.0;
-/// The edges of the plotting area.
+/// How far the second panel is below the first.
+const PANEL_STEP: f64 = 356.0;
+/// The edges of the first panel's plotting area.
 const LEFT: f64 = 72.0;
 const RIGHT: f64 = 696.0;
 const TOP: f64 = 104.0;
@@ -53,20 +58,35 @@ pub fn svg(name: &str, settings: &str, sized: bool, outcomes: &[Outcome]) -> Str
         },
         if axis.logarithmic { ", log scale" } else { "" }
     );
-    let (centre, middle) = ((LEFT + RIGHT) / 2.0, (TOP + BOTTOM) / 2.0);
-    let curves = Curve::all(&outcomes);
-    let (grid, legend, labels) = (grid(), legend(&curves), labels(&curves, &axis));
-    let curves: String = curves.iter().map(|curve| curve.svg(&axis)).collect();
+    let hits = Curve::all(&outcomes, |outcome| Some(outcome.hit_ratio));
+    let bytes = Curve::all(&outcomes, |outcome| outcome.byte_hit_ratio);
+    let legend = legend(&hits);
+    let mut panels = panel("Hit ratio", &size_label, &hits, &axis);
+    let mut height = HEIGHT;
+    if !bytes.is_empty() {
+        let panel = panel("Byte hit ratio", &size_label, &bytes, &axis);
+        panels += &format!("<g transform=\"translate(0 {PANEL_STEP})\">\n{panel}</g>\n");
+        height += PANEL_STEP;
+    }
     format!(
-        r#"<svg xmlns="http://www.w3.org/2000/svg" width="{WIDTH}" height="{HEIGHT}" viewBox="0 0 {WIDTH} {HEIGHT}" role="img" font-family="sans-serif" font-size="12" fill="{MUTED}">
+        r#"<svg xmlns="http://www.w3.org/2000/svg" width="{WIDTH}" height="{height}" viewBox="0 0 {WIDTH} {height}" role="img" font-family="sans-serif" font-size="12" fill="{MUTED}">
 <title>{title}</title>
-<rect width="{WIDTH}" height="{HEIGHT}" fill="white"/>
+<rect width="{WIDTH}" height="{height}" fill="white"/>
 <text x="{LEFT}" y="32" font-size="17" font-weight="bold" fill="{INK}">{title}</text>
 <text x="{LEFT}" y="52">{subtitle}</text>
-<text x="{centre}" y="{}" text-anchor="middle" fill="{INK}">{size_label}</text>
-<text transform="translate(20 {middle}) rotate(-90)" text-anchor="middle" fill="{INK}">Hit ratio</text>
-{grid}{legend}{curves}{labels}</svg>
-"#,
+{legend}{panels}</svg>
+"#
+    )
+}
+
+fn panel(measure: &str, size_label: &str, curves: &[Curve], axis: &SizeAxis) -> String {
+    let (centre, middle) = ((LEFT + RIGHT) / 2.0, (TOP + BOTTOM) / 2.0);
+    let (grid, labels) = (grid(), labels(curves, axis));
+    let curves: String = curves.iter().map(|curve| curve.svg(axis)).collect();
+    format!(
+        r#"<text x="{centre}" y="{}" text-anchor="middle" fill="{INK}">{size_label}</text>
+<text transform="translate(20 {middle}) rotate(-90)" text-anchor="middle" fill="{INK}">{measure}</text>
+{grid}{curves}{labels}"#,
         BOTTOM + 46.0
     )
 }
@@ -88,46 +108,31 @@ fn grid() -> String {
     svg
 }
 
-/// One policy's hit ratio, or its byte hit ratio. All curves have points at the same sizes.
+/// One policy's ratios. All curves have points at the same sizes.
 struct Curve {
     policy: Policy,
-    of_bytes: bool,
     /// Sizes, in order, and their ratios.
     points: Vec<(u64, f64)>,
 }
 
 impl Curve {
     /// `outcomes` is sorted by size.
-    fn all(outcomes: &[&Outcome]) -> Vec<Self> {
+    fn all(outcomes: &[&Outcome], ratio_of: fn(&Outcome) -> Option<f64>) -> Vec<Self> {
         let mut curves: Vec<Self> = Vec::new();
         for outcome in outcomes {
-            let policy = outcome.policy;
-            let bytes = outcome.byte_hit_ratio.map(|ratio| (true, ratio));
-            for (of_bytes, ratio) in [(false, outcome.hit_ratio)].into_iter().chain(bytes) {
-                let point = (outcome.max_size, ratio);
-                let is_its = |c: &&mut Self| c.policy == policy && c.of_bytes == of_bytes;
-                match curves.iter_mut().find(is_its) {
-                    Some(curve) => curve.points.push(point),
-                    None => curves.push(Self {
-                        policy,
-                        of_bytes,
-                        points: vec![point],
-                    }),
-                }
+            let Some(ratio) = ratio_of(outcome) else {
+                continue;
+            };
+            let (policy, point) = (outcome.policy, (outcome.max_size, ratio));
+            match curves.iter_mut().find(|curve| curve.policy == policy) {
+                Some(curve) => curve.points.push(point),
+                None => curves.push(Self {
+                    policy,
+                    points: vec![point],
+                }),
             }
         }
         curves
-    }
-
-    fn name(&self) -> String {
-        let measure = if self.of_bytes { ", by bytes" } else { "" };
-        format!("{}{measure}", self.policy)
-    }
-
-    fn stroke(&self) -> String {
-        let dashes = if self.of_bytes { "5 4" } else { "none" };
-        let colour = colour(self.policy);
-        format!(r#"fill="none" stroke="{colour}" stroke-width="2" stroke-dasharray="{dashes}""#)
     }
 
     fn svg(&self, axis: &SizeAxis) -> String {
@@ -137,24 +142,20 @@ impl Curve {
         for &(size, ratio) in &self.points {
             let (x, y) = (axis.x_of(size), y_of(ratio));
             points.push(format!("{x:.1},{y:.1}"));
-            let tip = format!("<title>{}: {:.2}%</title>", grouped(size), ratio * 100.0);
-            marks += &if self.of_bytes {
-                format!(
-                    r#"<path d="M{x:.1} {y:.1}m-3 -3h6v6h-6z" fill="white" stroke="{colour}">{tip}</path>"#
-                )
-            } else {
-                format!(r#"<circle cx="{x:.1}" cy="{y:.1}" r="4" fill="{colour}">{tip}</circle>"#)
-            };
-            marks.push('\n');
+            marks += &format!(
+                r#"<circle cx="{x:.1}" cy="{y:.1}" r="4" fill="{colour}"><title>{}: {:.2}%</title></circle>
+"#,
+                grouped(size),
+                ratio * 100.0
+            );
         }
         format!(
             r#"<g><title>{}</title>
-<polyline points="{}" {}/>
+<polyline points="{}" fill="none" stroke="{colour}" stroke-width="2"/>
 {marks}</g>
 "#,
-            self.name(),
-            points.join(" "),
-            self.stroke()
+            self.policy,
+            points.join(" ")
         )
     }
 }
@@ -163,13 +164,13 @@ fn legend(curves: &[Curve]) -> String {
     let mut svg = String::new();
     let mut x = LEFT;
     for curve in curves {
-        let name = curve.name();
+        let name = curve.policy.to_string();
         svg += &format!(
-            r#"<path d="M{x} {}h23" {}/>
+            r#"<path d="M{x} {}h23" stroke="{}" stroke-width="2"/>
 <text x="{}" y="{LEGEND}" fill="{INK}">{name}</text>
 "#,
             LEGEND - 4.0,
-            curve.stroke(),
+            colour(curve.policy),
             x + 29.0
         );
         // The viewer picks the font, so this allows for a wide one.
@@ -178,9 +179,7 @@ fn legend(curves: &[Curve]) -> String {
     svg
 }
 
-/// Labels the sizes that have room, and at each of them the hit ratios that have room.
-///
-/// Byte hit ratios get none: in the same colour, one would be taken for its policy's hit ratio.
+/// Labels the sizes that have room, and at each of them the points that have room.
 fn labels(curves: &[Curve], axis: &SizeAxis) -> String {
     let mut svg = String::new();
     let mut last_x = f64::NEG_INFINITY;
@@ -197,8 +196,7 @@ fn labels(curves: &[Curve], axis: &SizeAxis) -> String {
             BOTTOM + 20.0,
             abbreviated(size)
         );
-        let labelled = curves.iter().filter(|curve| !curve.of_bytes);
-        let points = labelled.map(|curve| (curve.points[index].1, colour(curve.policy)));
+        let points = curves.iter().map(|c| (c.points[index].1, colour(c.policy)));
         svg += &ratio_labels(x, points.collect());
     }
     svg

@@ -94,28 +94,24 @@ fn threads_add_up_their_bytes() {
     assert!((ratio("byte_hit_ratio") - ratio("hit_ratio")).abs() < 1e-12);
 }
 
-fn plot(args: &[&str], trace: &str) -> String {
+/// Each curve's name, and then its points' tooltips.
+fn curves(args: &[&str], trace: &str) -> Vec<String> {
     let directory = tempfile::tempdir().unwrap();
     let path = directory.path().join("out.svg");
     json(&[args, &["--plot", path.to_str().unwrap()]].concat(), trace);
-    fs::read_to_string(path).unwrap()
-}
-
-/// Each curve's name, and then its points' tooltips.
-fn curves(args: &[&str], trace: &str) -> Vec<String> {
-    let svg = plot(args, trace);
+    let svg = fs::read_to_string(path).unwrap();
     let svg = roxmltree::Document::parse(&svg).unwrap();
     let titles = |group: roxmltree::Node| {
         let titles = group.descendants().filter(|n| n.has_tag_name("title"));
         let texts: Vec<&str> = titles.map(|title| title.text().unwrap()).collect();
         texts.join(" | ")
     };
-    let groups = svg.descendants().filter(|node| node.has_tag_name("g"));
-    groups.map(titles).collect()
+    let lines = svg.descendants().filter(|n| n.has_tag_name("polyline"));
+    lines.map(|line| titles(line.parent().unwrap())).collect()
 }
 
 #[test]
-fn the_plot_has_a_curve_for_each_policy_and_one_for_bytes() {
+fn the_plot_has_a_curve_for_each_policy_and_a_panel_for_bytes() {
     assert_eq!(
         curves(&["--max-size", "3,2", "--policy", "lru,optimal"], LOOP),
         [
@@ -125,12 +121,6 @@ fn the_plot_has_a_curve_for_each_policy_and_one_for_bytes() {
     );
     assert_eq!(
         curves(&["--max-size", "100"], "a 10\nb 60\na 10\na 20\n"),
-        ["lru | 100: 50.00%", "lru, by bytes | 100: 30.00%"]
+        ["lru | 100: 50.00%", "lru | 100: 30.00%"]
     );
-}
-
-#[test]
-fn a_byte_hit_ratio_has_no_label_to_be_taken_for_the_hit_ratio() {
-    let svg = plot(&["--max-size", "100"], "a 10\nb 60\na 10\na 20\n");
-    assert!(svg.contains(">50.0%<") && !svg.contains(">30.0%<"), "{svg}");
 }
