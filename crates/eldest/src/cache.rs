@@ -188,10 +188,12 @@ impl<K, V, S> LruCache<K, V, S> {
     }
 
     /// The same for a lookup, which needs the exact time only to restart a time to idle.
-    #[inline]
+    #[inline(always)]
     fn glance(&self) -> Glance {
         let hooks = self.hooks();
-        if self.is_timed() && hooks.clock.is_none() && hooks.lifetime.idle == NEVER {
+        if !self.is_timed() {
+            Glance::UNREAD
+        } else if hooks.clock.is_none() && hooks.lifetime.idle == NEVER {
             system_glance()
         } else {
             Glance::exact(self.now())

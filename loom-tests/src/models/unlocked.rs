@@ -47,6 +47,22 @@ fn a_hit_against_a_removal() {
     });
 }
 
+/// `len` locks only the first shard, and `x` is in the second.
+#[test]
+fn an_entry_that_is_no_longer_counted_is_not_found() {
+    explore(
+        AtMost(3),
+        &["(0, None)", "(1, None)", "(1, Some(1))"],
+        || {
+            let cache = builder(4).build();
+            cache.put('x', 1);
+            cache.get(&'x');
+            let read = |cache: &Cache| (cache.len(), cache.get(&'x'));
+            format!("{:?}", race(&cache, read, |cache| cache.remove(&'x')).0)
+        },
+    );
+}
+
 #[test]
 fn a_hit_against_a_replacement() {
     explore(AtMost(3), &["Some(1)", "Some(2)"], || {

@@ -108,7 +108,7 @@ where
         let (op, mut result);
         let deferred = self.catch_up_on_drop();
         let mut shard = store.enter(place.shard, now);
-        shard.bar_readers();
+        shard.shut_out_readers();
         let live = shard.find_live(place.hash, &key);
         op = store.run_under_lock(|| decide(live.map(|slot| shard.value(slot))));
         result = None;

@@ -10,7 +10,7 @@ use super::write::Offer;
 use crate::panics::Panics;
 use crate::shard::Seen;
 use crate::store::{Counting, Place};
-use crate::time::Glance;
+use crate::time::{Glance, UNREAD};
 
 impl<K, V, S> LruCache<K, V, S>
 where
@@ -61,56 +61,58 @@ where
     where
         Q: Hash + Equivalent<K> + ?Sized,
     {
-        let (place, glance) = (self.place_of(key), self.glance());
-        if let Some(seen) = self.look_up_unlocked((place, key), glance, Counting::Nothing, &read) {
+        let place = self.place_of(key);
+        if let Some(seen) = self.look_up_unlocked(place, key, Counting::Nothing, &read) {
             return seen.into_option();
         }
-        let (shard, found) = self.store().find(place, key, glance);
+        let (shard, found) = self.store().find(place, key, self.glance());
         let slot = found.filter(|&slot| !shard.is_expired(slot))?;
         Some(read(shard.value(slot)))
     }
 
     #[inline(always)]
     fn look_up<Q: Equivalent<K> + ?Sized>(&self, place: Place, key: &Q) -> Option<V> {
-        if self.store().has_gallery() {
-            let (glance, counting) = (self.glance(), Counting::HitsAndMisses);
-            return match self.look_up_unlocked((place, key), glance, counting, V::clone) {
-                Some(seen) => seen.into_option(),
-                None => self.look_up_slowly(place, key, glance),
-            };
+        if let Some(seen) = self.look_up_unlocked(place, key, Counting::HitsAndMisses, V::clone) {
+            return seen.into_option();
         }
         if !self.is_timed() {
             let (mut shard, found) = self.store().find(place, key, Glance::UNREAD);
             if shard.timers().is_none() {
                 shard.count_lookup(found);
+                shard.invite_readers(found);
                 return found.map(|slot| shard.value(slot).clone());
             }
         }
-        self.look_up_slowly(place, key, self.glance())
-    }
-
-    /// `None` if this takes the lock.
-    #[inline]
-    pub(super) fn look_up_unlocked<Q: Equivalent<K> + ?Sized, R>(
-        &self,
-        wanted: (Place, &Q),
-        glance: Glance,
-        counting: Counting,
-        read: impl FnOnce(&V) -> R,
-    ) -> Option<Seen<R>> {
-        // The locked way also does a call's share of removing them.
-        if self.is_timed() && self.has_expired_entries(glance.now) {
-            return None;
-        }
-        (self.store()).find_unlocked(wanted, glance.horizon, counting, read)
+        self.look_up_timed(place, key)
     }
 
     #[inline(never)]
-    fn look_up_slowly<Q>(&self, place: Place, key: &Q, glance: Glance) -> Option<V>
-    where
-        Q: Equivalent<K> + ?Sized,
-    {
-        self.look_up_locked(place, key, glance, V::clone)
+    fn look_up_timed<Q: Equivalent<K> + ?Sized>(&self, place: Place, key: &Q) -> Option<V> {
+        self.look_up_locked(place, key, self.glance(), V::clone)
+    }
+
+    /// `None` if this takes the lock.
+    #[inline(always)]
+    pub(super) fn look_up_unlocked<Q: Equivalent<K> + ?Sized, R>(
+        &self,
+        place: Place,
+        key: &Q,
+        counting: Counting,
+        read: impl FnOnce(&V) -> R,
+    ) -> Option<Seen<R>> {
+        if !self.store().has_gallery() {
+            return None;
+        }
+        let mut horizon = UNREAD;
+        if self.is_timed() {
+            let glance = self.glance();
+            // The locked way also does a call's share of removing them.
+            if self.has_expired_entries(glance.now) {
+                return None;
+            }
+            horizon = glance.horizon;
+        }
+        (self.store()).find_unlocked((place, key), horizon, counting, read)
     }
 
     /// A hit or a miss, with all that time may add to it.

@@ -379,6 +379,7 @@ impl Frecency {
         }
         let choice = self.choose(shard, None, false, now)?;
         self.commit(shard, &choice);
+        shard.conceal(choice.victim);
         Some(choice.victim)
     }
 
@@ -404,6 +405,7 @@ impl Frecency {
             return payer::next_shard(context, request, step).map_or(Break(None), Continue);
         };
         if let Some(when) = request.when {
+            shard.conceal(choice.victim);
             if !coordinator.remove_entry(shard.size(choice.victim), when) {
                 return Break(None);
             }

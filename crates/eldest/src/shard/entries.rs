@@ -107,7 +107,7 @@ impl<T> Gallery<T> {
     }
 
     /// Shows a shard to `look`, unless its gate is not open or this thread's seat is taken.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn visit<R>(
         &self,
         shard: usize,
@@ -285,7 +285,7 @@ impl<T> Entries<T> {
 
     /// After this the slot is occupied, and no reader has its item or can get it.
     #[inline]
-    fn conceal(&mut self, slot: Slot) {
+    pub(super) fn conceal(&mut self, slot: Slot) {
         let mark = self.mark(slot);
         assert!(mark != 0, "{OCCUPIED}");
         if self.exposes(mark) {

@@ -6,10 +6,11 @@
 //! behind. A group's tags and slots share one cache line, so most operations touch only that.
 //!
 //! Only the holder of the shard's lock writes it, but readers without the lock search it too. They
-//! always find an entry that is there throughout, because nothing on the way to it ever moves. That
-//! needs no ordering, so these atomics are `Relaxed`, and loom need not see them.
+//! always find an entry that is there throughout, because nothing on the way to it ever moves. One
+//! that misses a removed entry acquires what came before the removal. Loom does not see these
+//! atomics, on which no memory's safety depends.
 
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicU32, AtomicU64};
 use std::sync::{Arc, LazyLock};
 
@@ -38,7 +39,7 @@ struct Group {
 impl Group {
     #[inline]
     fn lanes_with(&self, tag: u8) -> Lanes {
-        let [low, high] = (self.head.each_ref()).map(|word| u128::from(word.load(Relaxed)));
+        let [low, high] = (self.head.each_ref()).map(|word| u128::from(word.load(Acquire)));
         Lanes(equal_bytes((high << 64 | low).to_le_bytes(), tag) & ((1 << LANES) - 1))
     }
 
@@ -46,29 +47,25 @@ impl Group {
     #[inline]
     fn toggle(&self, lane: usize, tag: u8) {
         let word = &self.head[lane / 8 % 2];
-        word.store(
-            word.load(Relaxed) ^ u64::from(tag) << (lane % 8 * 8),
-            Relaxed,
-        );
+        let toggled = word.load(Relaxed) ^ u64::from(tag) << (lane % 8 * 8);
+        word.store(toggled, Release);
     }
 
     #[inline]
     fn slot(&self, lane: usize) -> Slot {
-        self.slots[lane].load(Relaxed)
+        self.slots[lane].load(Acquire)
     }
 
     #[inline]
     fn passed(&self) -> u64 {
-        self.head[1].load(Relaxed) >> 32
+        self.head[1].load(Acquire) >> 32
     }
 
     #[inline]
     fn add_passed(&self, change: i64) {
         let word = &self.head[1];
-        word.store(
-            word.load(Relaxed).wrapping_add_signed(change << 32),
-            Relaxed,
-        );
+        let changed = word.load(Relaxed).wrapping_add_signed(change << 32);
+        word.store(changed, Release);
     }
 }
 
@@ -173,7 +170,7 @@ impl Index {
         loop {
             let group = &self.0[at];
             if let Some(lane) = group.lanes_with(VACANT).next() {
-                group.slots[lane].store(slot, Relaxed);
+                group.slots[lane].store(slot, Release);
                 return group.toggle(lane, tag_of(hash));
             }
             group.add_passed(1);

@@ -64,6 +64,12 @@ impl<K, V> Shard<K, V> {
         }
     }
 
+    /// Sends lookups of an entry to the lock, so that none finds it once it is no longer counted.
+    #[inline]
+    pub(crate) fn conceal(&mut self, slot: Slot) {
+        self.entries.conceal(slot);
+    }
+
     /// An epoch has begun, that of `mark`, so each entry's next hit must take the lock.
     pub(crate) fn begin_epoch(&mut self, mark: u64) {
         self.entries.renew_pass(mark);

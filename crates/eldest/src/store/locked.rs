@@ -86,6 +86,7 @@ impl<'a, K, V> Locked<'a, K, V> {
     /// Takes an entry out, for `cause` unless it turns out to have expired.
     #[inline]
     pub(crate) fn remove(&mut self, slot: Slot, cause: Cause) -> Notice<K, V> {
+        self.conceal(slot);
         (self.store.coordinator).remove_entry(self.size(slot), When::Always);
         self.take_accounted(slot, cause)
     }

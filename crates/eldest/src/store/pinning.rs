@@ -17,6 +17,9 @@ impl<K, V> Locked<'_, K, V> {
         let (coordinator, size, hash) = (&self.store.coordinator, self.size(slot), self.hash(slot));
         if !self.is_pinned(slot) {
             let crowded = coordinator.budget.add_pin(size);
+            if crowded {
+                self.conceal(slot);
+            }
             if crowded && coordinator.remove_entry(size, When::OverLimit) {
                 coordinator.budget.remove_pin(size);
                 return Err(self.take_accounted(slot, Cause::Evicted));
@@ -58,6 +61,7 @@ impl<K, V> Locked<'_, K, V> {
         let slot = writer.slot.filter(is_occupied)?;
         let (coordinator, size) = (&self.store.coordinator, self.size(slot));
         let must_go = !self.is_pinned(slot) && coordinator.budget.rejects(size);
+        self.conceal(slot);
         (must_go && coordinator.remove_entry(size, When::OverLimit))
             .then(|| self.take_accounted(slot, Cause::Evicted))
     }

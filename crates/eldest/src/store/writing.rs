@@ -82,7 +82,7 @@ impl<K, V> Locked<'_, K, V> {
                     Some(Notice::new((key, old), Cause::Replaced).in_favour_of(copy));
                 return written;
             }
-            if self.is_pinned(slot) {
+            if !self.is_expired(slot) {
                 // The key must not seem to be absent in between.
                 self.shut_out_readers();
             }

@@ -113,7 +113,7 @@ fn whatever_takes_changes_or_moves_a_value_waits_for_its_reader() {
         |cache| drop(cache.remove(&1)),
         |cache| drop(cache.put(1, value(5))),
         |cache| assert!(cache.update(&1, |old| *old = value(5)).is_some()),
-        |cache| drop(cache.compute(1, |_| Op::Remove)),
+        |cache| drop(cache.compute(1, |_| Op::Keep)),
         |cache| cache.atomically(|_| ()),
         |cache| cache.evict_all(),
         |cache| _ = cache.retain_keys(|_| false),

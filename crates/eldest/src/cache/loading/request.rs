@@ -142,22 +142,20 @@ where
         if self.reload_if.is_some() {
             return self.step_choosily(stance);
         }
-        let glance = cache.glance();
-        if cache.store().has_gallery() {
-            if is_first
-                && let Some(Seen::Present(value)) =
-                    cache.look_up_unlocked((stance.place, key), glance, Counting::Hits, V::clone)
-            {
-                return Step::Done(value);
-            }
-            return self.find_and_take_turn(stance, glance);
+        if is_first
+            && let Some(Seen::Present(value)) =
+                cache.look_up_unlocked(stance.place, key, Counting::Hits, V::clone)
+        {
+            return Step::Done(value);
         }
+        let glance = cache.glance();
         let (mut shard, found) = cache.store().find(stance.place, key, glance);
         if let Some(slot) = found
             && is_first
             && shard.timers().is_none()
         {
             shard.count_lookup(found);
+            shard.invite_readers(found);
             return Step::Done(shard.value(slot).clone());
         }
         self.take_turn((shard, found), stance, glance.now)
@@ -166,12 +164,6 @@ where
     #[inline(never)]
     pub(super) fn step_again(&mut self) -> Step<'a, K, V, S> {
         self.step(false)
-    }
-
-    #[inline(never)]
-    fn find_and_take_turn(&self, stance: Stance, glance: Glance) -> Step<'a, K, V, S> {
-        let found = (self.cache.store()).find(stance.place, self.wanted.form(), glance);
-        self.take_turn(found, stance, glance.now)
     }
 
     #[inline(never)]
@@ -200,11 +192,13 @@ where
     fn step_choosily(&mut self, stance: Stance) -> Step<'a, K, V, S> {
         let (version, seen) = self.look(stance.place, None);
         let kept = seen.filter(|value| !rejects(&mut self.reload_if, value));
+        let glance = self.cache.glance();
+        let found = (self.cache.store()).find(stance.place, self.wanted.form(), glance);
         let stance = Stance {
             rejects: kept.is_none(),
             ..stance
         };
-        match (self.find_and_take_turn(stance, self.cache.glance()), kept) {
+        match (self.take_turn(found, stance, glance.now), kept) {
             // The value that was judged, which may not be the one that is there now.
             (Step::Done(_), Some(kept)) => Step::Done(kept),
             (Step::Lead(lead), None) => {
