@@ -19,11 +19,12 @@ use crate::error::Result;
 /// # let temp = tempfile::tempdir()?;
 /// # let dir = temp.path();
 /// // 16 MiB in memory and 1 GiB on disk.
-/// let cache = TieredCache::open(dir, 16 << 20, 1 << 30)?;
+/// let open = || TieredCache::builder(dir, 16 << 20, 1 << 30).count_blocks().open();
+/// let cache = open()?;
 /// assert_eq!(cache.get_with("/logo.svg", || "<svg/>".into()), "<svg/>");
 /// drop(cache);
 ///
-/// let cache = TieredCache::open(dir, 16 << 20, 1 << 30)?;
+/// let cache = open()?;
 /// assert_eq!(cache.get_with("/logo.svg", || unreachable!()), "<svg/>");
 /// assert_eq!(cache.stats().disk_hits, 1);
 /// # Ok::<(), std::io::Error>(())
