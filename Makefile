@@ -1,11 +1,12 @@
 # These need only Rust and make, except where a target's line names something else.
 
 .PHONY: help run serve test unit loom loom-mutants interop lint api package \
-	bench bench-quick hit-ratios bench-disk bench-proxy bench-smoke
+	bench bench-quick hit-ratios bench-disk bench-tiered bench-proxy bench-smoke
 .PHONY: fleet test-redis bench-fleet bench-fleet-smoke need-redis
 .DEFAULT_GOAL := help
 
 DISK_BENCH = cargo run -p eldest-benches --no-default-features --features disk --bin disk
+TIERED_BENCH = cargo run -p eldest-benches --no-default-features --features tiered --bin tiered
 
 REDIS_SERVER ?= redis-server
 HAS_REDIS = command -v $(REDIS_SERVER) >/dev/null
@@ -73,6 +74,9 @@ hit-ratios: ## Regenerate the tables and chart of docs/hit-ratios.md from TRACES
 bench-disk: ## Benchmark the disk cache (needs a JDK and libokhttp-java)
 	$(DISK_BENCH) --release
 
+bench-tiered: ## Benchmark the tiered cache beside foyer's, and print the tables of docs/tiered.md
+	@$(TIERED_BENCH) --release
+
 bench-proxy: ## Run the proxy under load for a minute (needs wrk and curl)
 	crates/eldest-proxy/load-test.sh
 
@@ -85,3 +89,4 @@ bench-fleet-smoke: need-redis ## Run each of those cases briefly, unoptimised (n
 bench-smoke: ## Run each benchmark case once, untimed (needs a JDK and libokhttp-java)
 	cargo test -p eldest-benches --all-targets
 	$(DISK_BENCH) -- --smoke
+	$(TIERED_BENCH) -- --smoke
