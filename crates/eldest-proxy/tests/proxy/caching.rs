@@ -149,27 +149,39 @@ fn urls_and_headers_count_towards_the_size() {
     site.assert_miss(&format!("/a{padding}"), "");
 }
 
+/// How many of 40 pages that were in use are hits after a scan of twice what memory holds.
+fn pages_kept_through_a_scan(options: &[&str]) -> usize {
+    let site = Site::start(&[&["--max-size", "50k"], options].concat());
+    let is_hit = |page: &u32| site.get(&format!("/{page}")).read().header("x-cache") == Some("HIT");
+    let serve_one = || {
+        let (request, wire) = site.origin.take();
+        wire.ok(&"x".repeat(200));
+        !request.first_line.contains("/last")
+    };
+    std::thread::scope(|scope| {
+        scope.spawn(|| while serve_one() {});
+        let early_hits = (0..40).chain(0..40).chain(100..350).filter(is_hit).count();
+        let kept = (0..40).filter(is_hit).count();
+        site.get("/last").read();
+        assert_eq!(early_hits, 40);
+        kept
+    })
+}
+
 #[test]
-fn only_under_frecency_does_a_page_in_use_outlast_a_scan() {
-    for (policy, is_kept) in [(&[][..], false), (&["--policy", "frecency"], true)] {
-        let directory = tempfile::tempdir().unwrap();
-        // Too small for any entry, so that only memory can answer.
-        let disk = [
-            "--disk",
-            directory.path().to_str().unwrap(),
-            "--disk-size",
-            "1",
-        ];
-        for store in [&[][..], &disk] {
-            let site = Site::start(&[&["--max-size", "1023"], policy, store].concat());
-            site.assert_miss("/popular", "old");
-            (0..3).for_each(|_| site.assert_hit("/popular", "old"));
-            (0..40).for_each(|page| site.assert_miss(&format!("/{page}"), "once"));
-            match is_kept {
-                true => site.assert_hit("/popular", "old"),
-                false => site.assert_miss("/popular", "new"),
-            }
-        }
+fn only_under_frecency_do_pages_in_use_outlast_a_scan() {
+    let directory = tempfile::tempdir().unwrap();
+    // Too small for any entry, so that only memory can answer.
+    let disk = [
+        "--disk",
+        directory.path().to_str().unwrap(),
+        "--disk-size",
+        "1",
+    ];
+    for store in [&[][..], &disk] {
+        assert_eq!(pages_kept_through_a_scan(store), 0);
+        let kept = pages_kept_through_a_scan(&[store, &["--policy", "frecency"]].concat());
+        assert!(kept > 0);
     }
 }
 
