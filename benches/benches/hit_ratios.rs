@@ -47,7 +47,9 @@ fn run(mut options: Options) -> Result<()> {
     let directory: Option<PathBuf> = options.value("--traces")?;
     options.finish()?;
 
-    let root = Path::new(env!("CARGO_MANIFEST_DIR")).join("..");
+    let root = Path::new(env!("CARGO_MANIFEST_DIR"))
+        .parent()
+        .ok_or("the package is in a workspace")?;
     let page_path = root.join("docs/hit-ratios.md");
     let page = fs::read_to_string(&page_path).map_err(|error| format!("{page_path:?}: {error}"))?;
     if !is_real {

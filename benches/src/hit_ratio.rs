@@ -130,16 +130,35 @@ pub fn measure(trace: &Trace) -> Vec<Replay> {
 }
 
 fn at_its_best(trace: &Trace, max_size: u64, kind: Kind) -> Outcome {
-    if kind != Kind::FOYER {
-        return replay(trace, max_size, kind.plain());
-    }
-    // It divides its budget among its shards, which would cost it hits in the small caches.
-    let policies = FoyerPolicy::ALL.map(|policy| Kind::Foyer(policy).plain().sharded(1));
-    let outcomes = policies
+    let outcomes = match kind {
+        Kind::Foyer(_) => {
+            // It divides its budget among its shards, which would cost it hits in the small caches.
+            let policies = FoyerPolicy::ALL.map(|policy| Kind::Foyer(policy).plain().sharded(1));
+            policies.map(|foyer| replay(trace, max_size, foyer)).into()
+        }
+        Kind::Moka if trace.sizes.is_none() => {
+            // With a weigher it sizes its frequency sketch differently, which suits some traces.
+            let weighed = Trace {
+                sizes: Some(vec![1; trace.keys.len()].into()),
+                ..trace.clone()
+            };
+            [trace, &weighed]
+                .map(|trace| replay(trace, max_size, kind.plain()))
+                .into()
+        }
+        _ => vec![replay(trace, max_size, kind.plain())],
+    };
+    let better = |best: Outcome, next: Outcome| {
+        if next.hit_ratio > best.hit_ratio {
+            next
+        } else {
+            best
+        }
+    };
+    outcomes
         .into_iter()
-        .map(|foyer| replay(trace, max_size, foyer));
-    let best = outcomes.max_by(|a, b| a.hit_ratio.total_cmp(&b.hit_ratio));
-    best.expect("foyer has policies")
+        .reduce(better)
+        .expect("every cache is replayed")
 }
 
 fn replay(trace: &Trace, max_size: u64, contender: Contender) -> Outcome {

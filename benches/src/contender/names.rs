@@ -30,6 +30,18 @@ impl fmt::Display for Kind {
     }
 }
 
+impl fmt::Display for FoyerPolicy {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Lru => "LRU",
+            Self::Lfu => "LFU",
+            Self::S3Fifo => "S3-FIFO",
+            Self::Sieve => "SIEVE",
+            Self::Fifo => "FIFO",
+        })
+    }
+}
+
 impl fmt::Display for Expiry {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self {

@@ -39,7 +39,7 @@ fn row(replay: &Replay, figure: fn(&Outcome) -> f64) -> Vec<String> {
             cell = format!("**{cell}**");
         }
         match outcome.kind {
-            Kind::Foyer(policy) => format!("{cell} {policy:?}"),
+            Kind::Foyer(policy) => format!("{policy} {cell}"),
             _ => cell,
         }
     });
