@@ -6,6 +6,7 @@ use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
 use bytes::Bytes;
+use eldest::Policy;
 use eldest_disk::TieredCache;
 
 use crate::support::Dir;
@@ -68,14 +69,20 @@ fn at_once<T>(future: impl Future<Output = T>) -> T {
 
 #[test]
 fn a_hit_in_memory_allocates_nothing() {
+    assert_hits_allocate_nothing(Policy::Lru);
+    assert_hits_allocate_nothing(Policy::Frecency);
+}
+
+fn assert_hits_allocate_nothing(policy: Policy) {
     let dir = Dir::new();
-    let open = || TieredCache::open(&dir.path, 1000, 1000).unwrap();
+    let options = || TieredCache::builder(&dir.path, 1000, 1000).policy(policy);
+    let open = || options().open().unwrap();
     open().put("read", b"v".to_vec()).unwrap();
     let cache = open();
     cache.get("read").unwrap();
     cache.put("put", b"v".to_vec()).unwrap();
     let counted = allocation_counter::measure(|| {
-        for key in ["read", "put"] {
+        for key in ["read", "put"].into_iter().cycle().take(1000) {
             let failing = padded::<1024, _>(|| Err(()));
             let found = [
                 cache.get(key).unwrap(),
@@ -87,5 +94,5 @@ fn a_hit_in_memory_allocates_nothing() {
             assert_eq!(found, ["v"; 5]);
         }
     });
-    assert_eq!(counted.count_total, 0);
+    assert_eq!(counted.count_total, 0, "{policy:?}");
 }

@@ -5,7 +5,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
-use eldest::Clock;
+use eldest::{Clock, Policy};
 
 use super::*;
 
@@ -37,10 +37,18 @@ fn a_destructor_may_call_the_cache_whatever_lets_go_of_its_value() {
         },
     ];
     // In the smaller memory the value never fits, so the disk's write is the last to hold it.
-    for (release, memory_size) in releases.into_iter().flat_map(|it| [(it, 200), (it, 10)]) {
+    let memories = [
+        (200, Policy::Lru),
+        (200, Policy::Frecency),
+        (10, Policy::Lru),
+    ];
+    let cases = releases
+        .into_iter()
+        .flat_map(|release| memories.map(|it| (release, it)));
+    for (release, (memory_size, policy)) in cases {
         without_hanging(move || {
             let machine = Machine::default();
-            let cache = machine.open_with(builder(memory_size, ROOMY));
+            let cache = machine.open_with(builder(memory_size, ROOMY).policy(policy));
             cache.put("on disk", "v").unwrap();
             let (handle, (dropped, was_dropped)) = (cache.clone(), mpsc::channel());
             let value = owned("v".into(), move || {
