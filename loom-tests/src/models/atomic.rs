@@ -3,7 +3,7 @@
 use eldest::Op;
 
 use crate::support::Preemptions::{Any, AtMost};
-use crate::support::{Order, Rig, Setup, explore, in_each_order};
+use crate::support::{Order, Rig, Setup, explore, in_each_order, in_each_policy};
 
 /// Empties a cache that holds only `from`, and then fills it again.
 fn move_entry(rig: &Rig, from: char, to: char) {
@@ -14,7 +14,7 @@ fn move_entry(rig: &Rig, from: char, to: char) {
     });
 }
 
-#[test]
+in_each_policy!(readers_against_a_move_between_shards);
 fn readers_against_a_move_between_shards() {
     let outcomes = ["[('a', 1)] 1", "[('x', 2)] 1"];
     explore(Any, &outcomes, || {
@@ -28,7 +28,7 @@ fn readers_against_a_move_between_shards() {
     });
 }
 
-#[test]
+in_each_policy!(two_gets_against_a_move_between_shards);
 fn two_gets_against_a_move_between_shards() {
     // Once `x` has gone, `a` must be there.
     let outcomes = ["Some(1) None", "Some(1) Some(2)", "None Some(2)"];
@@ -43,7 +43,7 @@ fn two_gets_against_a_move_between_shards() {
     });
 }
 
-#[test]
+in_each_policy!(two_sections_take_their_keys_in_opposite_orders);
 fn two_sections_take_their_keys_in_opposite_orders() {
     let outcomes = ["[a=3], a=1 Removed, x=2 Removed", "[x=2], a=1 Removed"];
     explore(Any, &outcomes, || {
@@ -74,10 +74,10 @@ fn a_section_against_a_put_at_the_limit(order: Order) {
     });
 }
 
-#[test]
-fn a_section_against_a_resize() {
-    explore(AtMost(4), &["sizes 2 2", "sizes 1 1"], || {
-        let rig = Setup::new(2).holding(&[('a', 1)]);
+in_each_order!(a_section_against_a_resize);
+fn a_section_against_a_resize(order: Order) {
+    explore(AtMost(4), &["sizes 2 2", "sizes 1 1"], move || {
+        let rig = Setup::new(2).order(order).holding(&[('a', 1)]);
         let (sizes, ()) = rig.race(
             |rig| {
                 rig.atomically(|entries| {
@@ -89,7 +89,8 @@ fn a_section_against_a_resize() {
             },
             |rig| rig.resize(1),
         );
-        assert_eq!(rig.finish().keys(), "y");
+        let keys = rig.finish().keys();
+        assert!(order != Order::Exact || keys == "y", "{keys}");
         format!("sizes {} {}", sizes[0], sizes[1])
     });
 }
@@ -104,7 +105,7 @@ fn a_section_against_trim_to_size() {
     });
 }
 
-#[test]
+in_each_policy!(two_computes_lose_no_update);
 fn two_computes_lose_no_update() {
     explore(Any, &["Some(1) Some(2)", "Some(2) Some(1)"], || {
         let count = |rig: &Rig| rig.compute('a', |old| Op::Put(rig.make(old.map_or(1, |n| n + 1))));
@@ -112,5 +113,20 @@ fn two_computes_lose_no_update() {
         let (first, second) = rig.race(count, count);
         assert_eq!(rig.finish().to_string(), "[a=2], a=1 Replaced by 2");
         format!("{first:?} {second:?}")
+    });
+}
+
+in_each_policy!(peek_eldest_against_an_entry_that_keeps_moving);
+/// The cache is never empty, though the entry may leave each shard just before the search comes.
+fn peek_eldest_against_an_entry_that_keeps_moving() {
+    explore(Any, &["a", "x"], || {
+        let rig = Setup::new(2).holding(&[('x', 1)]);
+        let moves = [('x', 'a'), ('a', 'x')].into_iter().cycle().take(5);
+        let (peeked, ()) = rig.race(
+            |rig| rig.peek_eldest(),
+            |rig| moves.for_each(|(from, to)| move_entry(rig, from, to)),
+        );
+        rig.finish();
+        peeked.expect("the search found nothing").0
     });
 }

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use crate::support::Preemptions::{Any, AtMost};
-use crate::support::{Rig, Setup, Value, block_on, explore};
+use crate::support::{Rig, Setup, Value, block_on, explore, in_each_policy};
 
 /// `a` loads as `base + 1`, and `x` as `base + 2`.
 fn answers(rig: &Rig, base: Value, missing: Vec<char>) -> Vec<(char, Value)> {
@@ -37,12 +37,12 @@ fn opposite_orders(second: fn(&Rig) -> HashMap<char, Value>) {
     });
 }
 
-#[test]
+in_each_policy!(two_bulk_loads_claim_in_opposite_orders);
 fn two_bulk_loads_claim_in_opposite_orders() {
     opposite_orders(|rig| load_all(rig, ['x', 'a'], 20));
 }
 
-#[test]
+in_each_policy!(blocking_and_async_bulk_loads_claim_in_opposite_orders);
 fn blocking_and_async_bulk_loads_claim_in_opposite_orders() {
     opposite_orders(|rig| {
         let loader = |missing| std::future::ready(answers(rig, 20, missing));
@@ -50,7 +50,7 @@ fn blocking_and_async_bulk_loads_claim_in_opposite_orders() {
     });
 }
 
-#[test]
+in_each_policy!(a_waiter_loads_the_key_that_a_bulk_loader_left_out);
 fn a_waiter_loads_the_key_that_a_bulk_loader_left_out() {
     explore(
         AtMost(4),

@@ -5,7 +5,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use eldest::Op;
 
 use crate::support::Preemptions::{Any, AtMost};
-use crate::support::{Order, Rig, Setup, explore, in_each_order};
+use crate::support::{Order, Rig, Setup, explore, in_each_order, in_each_policy};
 
 in_each_order!(two_puts_race_for_the_last_place);
 fn two_puts_race_for_the_last_place(order: Order) {
@@ -70,6 +70,8 @@ in_each_order!(a_hit_on_the_head_of_the_evicting_shard);
 fn a_hit_on_the_head_of_the_evicting_shard(order: Order) {
     let outcomes: &[_] = match order {
         Order::Exact => &["None, held bc", "Some(1), held ac"],
+        // `b` is still in the window, and nobody has hit it.
+        Order::Frecency => &["Some(1), held ac"],
         _ => &["None, held bc", "Some(1), held bc"],
     };
     explore(Any, outcomes, move || {
@@ -141,7 +143,7 @@ fn a_put_leaves_the_rest_of_a_shrink_to_the_resizer(order: Order) {
     let outcomes: &[_] = match order {
         Order::Exact => &["1+2", "0+3"],
         // A victim taken under the put's own lock does not count towards its share.
-        Order::NarrowSlack => &["1+2", "2+1", "0+3"],
+        Order::NarrowSlack | Order::Frecency => &["1+2", "2+1", "0+3"],
         _ => &["1+2", "2+1"],
     };
     explore(AtMost(2), outcomes, move || {
@@ -161,8 +163,8 @@ fn a_put_against_a_growing_resize(order: Order) {
     });
 }
 
+in_each_policy!(a_slow_evictor_against_a_raised_limit);
 /// The first put may have read the old limit, but the excess over that is gone.
-#[test]
 fn a_slow_evictor_against_a_raised_limit() {
     explore(AtMost(2), &["1 evicted", "2 evicted"], || {
         let rig = Setup::new(1).holding(&[('a', 1)]);
@@ -218,7 +220,7 @@ fn a_growing_replacement_against_eviction_of_its_key() {
     });
 }
 
-#[test]
+in_each_policy!(sizes_whose_sum_passes_u64_max);
 fn sizes_whose_sum_passes_u64_max() {
     explore(AtMost(2), &["b", "x"], || {
         let rig = Setup::new(u64::MAX).sized().holding(&[('a', u64::MAX)]);
@@ -232,8 +234,8 @@ fn sizes_whose_sum_passes_u64_max() {
     });
 }
 
+in_each_policy!(a_remove_against_a_sum_that_spills);
 /// One thread takes the sum past `u64::MAX` while the other changes it as a single word.
-#[test]
 fn a_remove_against_a_sum_that_spills() {
     explore(
         AtMost(3),

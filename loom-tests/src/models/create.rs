@@ -3,13 +3,13 @@
 use eldest::Cause;
 
 use crate::support::Preemptions::{Any, AtMost};
-use crate::support::{Rig, Setup, Value, explore};
+use crate::support::{Rig, Setup, Value, explore, in_each_policy};
 
 fn get_a(rig: &Rig) -> Value {
     rig.get(&'a').expect("`create` always returns a value")
 }
 
-#[test]
+in_each_policy!(two_threads_create_one_key);
 fn two_threads_create_one_key() {
     let outcomes = [
         "[a=101]",
@@ -30,7 +30,7 @@ fn two_threads_create_one_key() {
     });
 }
 
-#[test]
+in_each_policy!(three_threads_create_one_key);
 fn three_threads_create_one_key() {
     explore(Any, &["0 lost", "1 lost", "2 lost"], || {
         let rig = Setup::new(2).creating().empty();
@@ -46,7 +46,7 @@ fn three_threads_create_one_key() {
     });
 }
 
-#[test]
+in_each_policy!(create_against_put);
 fn create_against_put() {
     let outcomes = [
         "got 1, replaced None: [a=1]",
@@ -60,8 +60,8 @@ fn create_against_put() {
     });
 }
 
+in_each_policy!(create_against_put_then_remove);
 /// Unlike a load, a create is not cancelled by a removal: it is stored if the key is absent.
-#[test]
 fn create_against_put_then_remove() {
     let outcomes = [
         "got 1: [], a=1 Removed",
@@ -80,7 +80,7 @@ fn create_against_put_then_remove() {
     });
 }
 
-#[test]
+in_each_policy!(two_creates_against_remove);
 fn two_creates_against_remove() {
     let outcomes = [
         "0 lost, 0 removed, 1 held",
@@ -121,7 +121,7 @@ fn create_against_eviction_of_the_winner() {
     });
 }
 
-#[test]
+in_each_policy!(an_oversized_creation_is_returned_although_evicted);
 fn an_oversized_creation_is_returned_although_evicted() {
     let outcomes = [
         "got 101, 102: [], a=101 Evicted, a=102 Evicted",

@@ -5,7 +5,7 @@ use std::time::Duration;
 use eldest::ManualClock;
 
 use crate::support::Preemptions::AtMost;
-use crate::support::{Order, Rig, Setup, explore, in_each_order};
+use crate::support::{Order, Rig, Setup, explore, in_each_order, in_each_policy};
 
 const LIFETIME: Duration = Duration::from_secs(10);
 
@@ -20,8 +20,8 @@ fn with_expired_entry(setup: Setup, older: &[(char, u64)]) -> Rig {
     rig
 }
 
+in_each_policy!(expiry_against_a_put_of_the_same_key);
 /// The clean-up must not take the new value for the old one's deadline.
-#[test]
 fn expiry_against_a_put_of_the_same_key() {
     explore(AtMost(3), &["0 swept", "1 swept"], || {
         let rig = with_expired_entry(Setup::new(2), &[]);
@@ -35,7 +35,7 @@ fn expiry_against_a_put_of_the_same_key() {
     });
 }
 
-#[test]
+in_each_policy!(a_get_of_an_expired_key_against_a_put);
 fn a_get_of_an_expired_key_against_a_put() {
     explore(AtMost(3), &["None", "Some(2)"], || {
         let rig = with_expired_entry(Setup::new(2), &[]);
@@ -55,7 +55,7 @@ fn expiry_makes_the_room_that_a_put_needs(order: Order) {
     });
 }
 
-#[test]
+in_each_policy!(two_callers_reload_an_expired_key_once);
 fn two_callers_reload_an_expired_key_once() {
     let outcomes = ["[a=2], a=1 Expired", "[a=3], a=1 Expired"];
     explore(AtMost(3), &outcomes, || {
@@ -67,8 +67,8 @@ fn two_callers_reload_an_expired_key_once() {
     });
 }
 
+in_each_policy!(a_hit_against_idling_out);
 /// A hit that returned the value has restarted its time to idle, so the sweep must spare it.
-#[test]
 fn a_hit_against_idling_out() {
     explore(
         AtMost(3),
@@ -91,8 +91,8 @@ fn a_hit_against_idling_out() {
     );
 }
 
+in_each_policy!(a_get_against_the_first_entry_with_a_lifetime);
 /// The first `put_with_ttl` is what makes every other call start reading the clock.
-#[test]
 fn a_get_against_the_first_entry_with_a_lifetime() {
     explore(AtMost(3), &["None", "Some(1)"], || {
         let clock = ManualClock::new();

@@ -6,7 +6,7 @@ use std::future::pending;
 use std::task::Poll;
 
 use crate::support::Preemptions::{Any, AtMost};
-use crate::support::{Rig, Setup, Value, block_on, explore, poll_once, yield_once};
+use crate::support::{Rig, Setup, Value, block_on, explore, in_each_policy, poll_once, yield_once};
 
 /// Checks that there was one load, whose value every caller got.
 fn one_load(rig: &Rig, got: &[Value]) -> String {
@@ -30,7 +30,7 @@ fn begun_load(rig: &Rig, value: Value) -> impl Future<Output = Value> + Unpin {
     load
 }
 
-#[test]
+in_each_policy!(two_callers_share_one_load);
 fn two_callers_share_one_load() {
     explore(Any, &["0 shared", "1 shared"], || {
         let rig = Setup::new(2).empty();
@@ -39,7 +39,7 @@ fn two_callers_share_one_load() {
     });
 }
 
-#[test]
+in_each_policy!(three_callers_share_one_load);
 fn three_callers_share_one_load() {
     explore(AtMost(3), &["0 shared", "1 shared", "2 shared"], || {
         let rig = Setup::new(2).empty();
@@ -52,7 +52,7 @@ fn three_callers_share_one_load() {
     });
 }
 
-#[test]
+in_each_policy!(two_async_callers_share_one_load);
 fn two_async_callers_share_one_load() {
     explore(Any, &["0 shared", "1 shared"], || {
         let rig = Setup::new(2).empty();
@@ -64,7 +64,7 @@ fn two_async_callers_share_one_load() {
     });
 }
 
-#[test]
+in_each_policy!(blocking_and_async_waiters_share_one_load);
 fn blocking_and_async_waiters_share_one_load() {
     explore(AtMost(3), &["0 shared", "1 shared", "2 shared"], || {
         let rig = Setup::new(2).empty();
@@ -78,8 +78,8 @@ fn blocking_and_async_waiters_share_one_load() {
     });
 }
 
+in_each_policy!(a_waiter_changes_its_waker_as_the_load_lands);
 /// A task that moves to another executor must be woken through the waker that it gave last.
-#[test]
 fn a_waiter_changes_its_waker_as_the_load_lands() {
     explore(Any, &["0 shared", "1 shared"], || {
         let rig = Setup::new(2).empty();
@@ -98,8 +98,8 @@ fn a_waiter_changes_its_waker_as_the_load_lands() {
     });
 }
 
+in_each_policy!(a_waiter_is_dropped_as_the_load_lands);
 /// The second waiter takes the place that the first one left among the wakers.
-#[test]
 fn a_waiter_is_dropped_as_the_load_lands() {
     explore(Any, &["dropped", "finished"], || {
         let rig = Setup::new(2).empty();
@@ -117,7 +117,7 @@ fn a_waiter_is_dropped_as_the_load_lands() {
     });
 }
 
-#[test]
+in_each_policy!(waiters_take_over_from_a_dropped_future);
 fn waiters_take_over_from_a_dropped_future() {
     let outcomes = [
         "[a=1], 0 shared",
@@ -155,7 +155,7 @@ fn wait_then_load(rig: &Rig) -> bool {
     waited
 }
 
-#[test]
+in_each_policy!(a_waiter_takes_over_from_a_future_dropped_at_any_point);
 fn a_waiter_takes_over_from_a_future_dropped_at_any_point() {
     explore(Any, &["took over", "came late"], || {
         let rig = Setup::new(2).empty();
@@ -166,8 +166,8 @@ fn a_waiter_takes_over_from_a_future_dropped_at_any_point() {
     });
 }
 
+in_each_policy!(a_waiter_takes_over_from_a_future_dropped_in_a_section);
 /// The claim cannot be ended under the section's locks, so it must be ended after them.
-#[test]
 fn a_waiter_takes_over_from_a_future_dropped_in_a_section() {
     explore(Any, &["took over", "came late"], || {
         let rig = Setup::new(2).empty();
@@ -178,7 +178,7 @@ fn a_waiter_takes_over_from_a_future_dropped_in_a_section() {
     });
 }
 
-#[test]
+in_each_policy!(an_error_is_shared_but_not_cached);
 fn an_error_is_shared_but_not_cached() {
     let outcomes = [
         "Err(\"down\") Err(\"down\"): []",
@@ -195,7 +195,7 @@ fn an_error_is_shared_but_not_cached() {
     });
 }
 
-#[test]
+in_each_policy!(a_waiter_for_another_error_type_loads_for_itself);
 fn a_waiter_for_another_error_type_loads_for_itself() {
     explore(Any, &["Err(\"down\")", "Ok(1)"], || {
         let rig = Setup::new(2).empty();
@@ -248,8 +248,8 @@ fn a_nested_load_joins_another_threads() {
     );
 }
 
+in_each_policy!(an_eviction_listener_loads_the_key_that_evicted);
 /// The listener runs when the load is stored, and would wait for ever if that were still claimed.
-#[test]
 fn an_eviction_listener_loads_the_key_that_evicted() {
     explore(Any, &["0 shared", "1 shared"], || {
         let setup = Setup::new(1).listener(|rig, _| {

@@ -8,7 +8,7 @@ use eldest::{Cause, ManualClock, Op};
 use loom::sync::atomic::AtomicU64;
 
 use crate::support::Preemptions::{Any, AtMost};
-use crate::support::{Rig, Setup, Value, explore};
+use crate::support::{Rig, Setup, Value, explore, in_each_policy};
 
 const STALE: Value = 10;
 const FRESH: Value = 20;
@@ -56,27 +56,32 @@ fn load_against(invalidate: fn(&Rig), cause: &str) {
     });
 }
 
-#[test]
+in_each_policy!(a_load_against_remove);
 fn a_load_against_remove() {
     load_against(|rig| _ = rig.remove(&'a'), "Removed");
 }
 
-#[test]
+in_each_policy!(a_load_against_evict_all);
 fn a_load_against_evict_all() {
     load_against(|rig| rig.evict_all(), "Evicted");
 }
 
-#[test]
+in_each_policy!(a_load_against_retain);
 fn a_load_against_retain() {
     load_against(|rig| rig.retain(|_, _| false), "Removed");
 }
 
-#[test]
+in_each_policy!(a_load_against_retain_keys);
+fn a_load_against_retain_keys() {
+    load_against(|rig| rig.retain_keys(|_| false), "Removed");
+}
+
+in_each_policy!(a_load_against_compute);
 fn a_load_against_compute() {
     load_against(|rig| _ = rig.compute('a', |_| Op::Remove), "Removed");
 }
 
-#[test]
+in_each_policy!(a_load_against_an_atomic_section);
 fn a_load_against_an_atomic_section() {
     load_against(
         |rig| _ = rig.atomically(|entries| entries.remove(&'a')),
@@ -84,7 +89,7 @@ fn a_load_against_an_atomic_section() {
     );
 }
 
-#[test]
+in_each_policy!(a_load_against_put);
 fn a_load_against_put() {
     let outcomes = [
         "got 2: [a=2]",
@@ -98,8 +103,8 @@ fn a_load_against_put() {
     });
 }
 
+in_each_policy!(a_caller_after_the_remove_loads_afresh);
 /// The later caller must not join the overtaken load, nor lose its claim when that one ends.
-#[test]
 fn a_caller_after_the_remove_loads_afresh() {
     let outcomes = ["stale load refused", "stale load removed", "no stale load"];
     explore(Any, &outcomes, || {
@@ -126,7 +131,7 @@ fn a_caller_after_the_remove_loads_afresh() {
     });
 }
 
-#[test]
+in_each_policy!(a_waiter_receives_an_overtaken_load);
 fn a_waiter_receives_an_overtaken_load() {
     let outcomes = ["shared and refused", "shared and stored", "not shared"];
     explore(AtMost(3), &outcomes, || {
@@ -158,7 +163,7 @@ fn due_for_refresh(setup: Setup) -> Rig {
     rig
 }
 
-#[test]
+in_each_policy!(one_caller_refreshes_while_the_other_gets_the_old_value);
 fn one_caller_refreshes_while_the_other_gets_the_old_value() {
     let outcomes = ["got 2, 1", "got 2, 2", "got 1, 3", "got 3, 3"];
     explore(Any, &outcomes, || {
@@ -170,7 +175,7 @@ fn one_caller_refreshes_while_the_other_gets_the_old_value() {
     });
 }
 
-#[test]
+in_each_policy!(a_refresh_against_remove);
 fn a_refresh_against_remove() {
     let outcomes = [
         "1 refreshed: [], a=1 Replaced by 2, a=2 Removed",
@@ -186,7 +191,7 @@ fn a_refresh_against_remove() {
     });
 }
 
-#[test]
+in_each_policy!(a_handed_off_refresh_against_remove_and_a_load);
 fn a_handed_off_refresh_against_remove_and_a_load() {
     let outcomes = [
         "[a=3], a=1 Replaced by 2, a=2 Removed",

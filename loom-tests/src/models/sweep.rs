@@ -1,7 +1,7 @@
 //! Calls that remove many entries, against calls that use them.
 
 use crate::support::Preemptions::{Any, AtMost};
-use crate::support::{Order, Setup, explore, in_each_order};
+use crate::support::{Order, Setup, explore, in_each_order, in_each_policy};
 
 in_each_order!(evict_all_against_a_put_and_a_hit);
 fn evict_all_against_a_put_and_a_hit(order: Order) {
@@ -16,7 +16,7 @@ fn evict_all_against_a_put_and_a_hit(order: Order) {
     });
 }
 
-#[test]
+in_each_policy!(evict_all_chases_its_listener_while_another_thread_puts);
 fn evict_all_chases_its_listener_while_another_thread_puts() {
     explore(AtMost(3), &["", "y"], || {
         let setup = Setup::new(3).listener(|rig, removal| {
@@ -30,13 +30,13 @@ fn evict_all_chases_its_listener_while_another_thread_puts() {
     });
 }
 
-#[test]
-fn two_trims_evict_once_for_one_excess() {
-    explore(AtMost(3), &["1+0", "0+1"], || {
-        let rig = Setup::new(2).holding(&[('a', 1), ('x', 2)]);
+in_each_order!(two_trims_evict_once_for_one_excess);
+fn two_trims_evict_once_for_one_excess(order: Order) {
+    explore(AtMost(3), &["1+0", "0+1"], move || {
+        let rig = Setup::new(2).order(order).holding(&[('a', 1), ('x', 2)]);
         rig.race(|rig| rig.trim_to_size(1), |rig| rig.trim_to_size(1));
         let end = rig.finish();
-        assert_eq!(end.keys(), "x");
+        assert!(order != Order::Exact || end.keys() == "x", "{end}");
         end.evictions_by_racer()
     });
 }
@@ -55,8 +55,8 @@ fn two_threads_pop_the_eldest() {
     });
 }
 
+in_each_policy!(retain_against_a_replacing_put);
 /// A verdict on the old value must not remove the new one.
-#[test]
 fn retain_against_a_replacing_put() {
     let outcomes = ["[a=2], a=1 Removed", "[a=2], a=1 Replaced by 2"];
     explore(Any, &outcomes, || {

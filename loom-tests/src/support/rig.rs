@@ -5,7 +5,7 @@ use std::fmt;
 use std::ops::Deref;
 use std::sync::{Arc, Mutex};
 
-use eldest::{Builder, Cause, LruCache, Recency, Removal, Stats};
+use eldest::{Builder, Cause, LruCache, Policy, Recency, Removal, Stats};
 
 use super::explore::spawn;
 use super::placement::{self, KEYS_BY_SHARD, Seeded};
@@ -20,7 +20,31 @@ loom::thread_local! {
     static RACER: Cell<usize> = Cell::new(0);
 }
 
-/// How much slack the cache has.
+thread_local! {
+    /// The policy of this test's caches. Loom runs all of a model's threads on the test's own.
+    pub(crate) static POLICY: Cell<Policy> = const { Cell::new(Policy::Lru) };
+}
+
+/// Makes a test of `fn $model()` under each policy.
+macro_rules! in_each_policy {
+    ($model:ident) => {
+        mod $model {
+            #[test]
+            fn lru() {
+                super::$model();
+            }
+
+            #[test]
+            fn frecency() {
+                $crate::support::POLICY.set(eldest::Policy::Frecency);
+                super::$model();
+            }
+        }
+    };
+}
+pub(crate) use in_each_policy;
+
+/// How the cache is ordered: by LRU with so much slack, or by the other policy.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Order {
     Exact,
@@ -30,9 +54,11 @@ pub(crate) enum Order {
     WideSlack,
     /// Wide slack in a shard once a thread has waited for it, and none before.
     SlackOnContention,
+    Frecency,
 }
 
-/// Makes a test of `fn $model(order: Order)` with slack off, and two with it forced on.
+/// Makes a test of `fn $model(order: Order)` with slack off, two with it forced on, and one
+/// under the other policy.
 macro_rules! in_each_order {
     ($model:ident) => {
         mod $model {
@@ -51,6 +77,11 @@ macro_rules! in_each_order {
             #[test]
             fn wide_slack() {
                 super::$model(Order::WideSlack);
+            }
+
+            #[test]
+            fn frecency() {
+                super::$model(Order::Frecency);
             }
         }
     };
@@ -87,7 +118,10 @@ impl Setup {
         Self {
             settings: settings.shards(KEYS_BY_SHARD.len()),
             ledger: Arc::default(),
-            order: Order::Exact,
+            order: match POLICY.get() {
+                Policy::Lru => Order::Exact,
+                _ => Order::Frecency,
+            },
             listener: |_, _| {},
         }
     }
@@ -138,13 +172,14 @@ impl Setup {
             let (cache, ledger) = (cache.clone(), Arc::clone(&ledger));
             listener(&Rig { cache, ledger }, removal);
         });
-        let (recency, slack) = match self.order {
-            Order::Exact => (Recency::Adaptive, None),
-            Order::NarrowSlack => (Recency::Relaxed, Some(16)),
-            Order::WideSlack => (Recency::Relaxed, Some(1024)),
-            Order::SlackOnContention => (Recency::Adaptive, Some(1024)),
+        let (settings, slack) = match self.order {
+            Order::Exact => (settings, None),
+            Order::NarrowSlack => (settings.recency(Recency::Relaxed), Some(16)),
+            Order::WideSlack => (settings.recency(Recency::Relaxed), Some(1024)),
+            Order::SlackOnContention => (settings, Some(1024)),
+            Order::Frecency => (settings.policy(Policy::Frecency), None),
         };
-        let mut cache = settings.recency(recency).build();
+        let mut cache = settings.build();
         if let Some(len) = slack {
             cache = cache.with_forced_slack(len);
         }
@@ -184,6 +219,19 @@ impl Rig {
 
     pub(crate) fn put(&self, key: char, value: Value) -> Option<Value> {
         self.cache.put(key, self.make(value))
+    }
+
+    /// `update`, which adds to the value. Returns the sum.
+    pub(crate) fn add(&self, key: char, amount: Value) -> Option<Value> {
+        self.update(&key, |value| {
+            self.ledger
+                .lock()
+                .unwrap()
+                .made
+                .retain(|made| made != value);
+            *value = self.make(*value + amount);
+            *value
+        })
     }
 
     /// `get_with`, with a loader that returns `value`.
