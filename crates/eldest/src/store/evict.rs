@@ -117,6 +117,8 @@ impl<K, V> Store<K, V> {
     pub(crate) fn next_victim(&self, now: Nanos) -> (Option<Victim<'_, K, V>>, usize) {
         match self.release(&Eviction::preview(now)) {
             Some((shard, slot)) if shard.is_expired(slot) => drop(shard),
+            // Entries may have left each shard ahead of the search, for one that it had passed.
+            None if self.lock(0, now).store.budget().len() > 0 => {}
             live => return (live, 0),
         }
         let mut shards = self.lock_all(now);

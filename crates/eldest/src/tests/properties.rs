@@ -91,9 +91,12 @@ fn call(timed: bool) -> impl Strategy<Value = Call> {
 /// A call, and one for its first notification to make.
 fn step(timed: bool) -> impl Strategy<Value = (Call, Option<Call>)> {
     prop_oneof![
-        20 => (call(timed), option::weighted(0.3, call(timed))),
-        1 => vec(plain_call(), 0..8).prop_map(|calls| (Call::Atomically(calls), None)),
-        3 => (1..6_u64).prop_map(|time| (Call::Advance(time), None)),
+        40 => (call(timed), option::weighted(0.3, call(timed))),
+        2 => vec(plain_call(), 0..8).prop_map(|calls| (Call::Atomically(calls), None)),
+        // Leaves the cache over its limit, or with more to pin than it has room for.
+        1 => (0..4_u64, key()).prop_map(|(size, key)| (Call::Resize(size), Some(Call::Pin(key)))),
+        3 => SIZES.prop_map(|size| (Call::Resize(size), None)),
+        6 => (1..6_u64).prop_map(|time| (Call::Advance(time), None)),
     ]
 }
 

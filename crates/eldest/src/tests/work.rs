@@ -65,14 +65,15 @@ fn no_call_on_a_full_cache_takes_more_than_a_few_steps() {
     (LEN..2 * LEN).for_each(|key| request(&cache, key));
     // A clock hand would have to pass over all of these.
     (0..2 * LEN).for_each(|key| _ = cache.get(&key));
-    let costs = zipf(4 * LEN as usize, 1)
-        .take(LEN as usize)
-        .map(|key| match key % 16 {
-            0 => steps(|| cache.pop_eldest()),
-            1 => steps(|| cache.remove(&(key + 2))),
-            2 => steps(|| cache.pin(&key)),
-            _ => steps(|| cache.get_with(key, || 0)),
-        });
+    let evicted = cache.eviction_count();
+    let keys = (0..LEN).zip(zipf(4 * LEN as usize, 1));
+    let costs = keys.map(|(call, key)| match call % 50 {
+        0 => steps(|| cache.pop_eldest()),
+        1 => steps(|| cache.remove(&key)),
+        2 => steps(|| cache.pin(&key)),
+        _ => steps(|| cache.get_with(key, || 0)),
+    });
     let most = costs.max().unwrap();
     assert!(FEW.contains(&most), "{most}");
+    assert!(cache.eviction_count() > evicted + 1000);
 }
