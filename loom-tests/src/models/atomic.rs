@@ -32,7 +32,7 @@ in_each_policy!(two_gets_against_a_move_between_shards);
 fn two_gets_against_a_move_between_shards() {
     // Once `x` has gone, `a` must be there.
     let outcomes = ["Some(1) None", "Some(1) Some(2)", "None Some(2)"];
-    explore(Any, &outcomes, || {
+    explore(Any.or_under_frecency(4), &outcomes, || {
         let rig = Setup::new(2).holding(&[('x', 1)]);
         let (_, (old, new)) = rig.race(
             |rig| move_entry(rig, 'x', 'a'),

@@ -17,7 +17,7 @@ fn two_threads_create_one_key() {
         "[a=101], a=102 Conflict by 101",
         "[a=102], a=101 Conflict by 102",
     ];
-    explore(Any, &outcomes, || {
+    explore(Any.or_under_frecency(4), &outcomes, || {
         let rig = Setup::new(2).creating().empty();
         let (first, second) = rig.race(get_a, get_a);
         let end = rig.finish();
@@ -32,18 +32,22 @@ fn two_threads_create_one_key() {
 
 in_each_policy!(three_threads_create_one_key);
 fn three_threads_create_one_key() {
-    explore(Any, &["0 lost", "1 lost", "2 lost"], || {
-        let rig = Setup::new(2).creating().empty();
-        let (first, second, third) = rig.race3(get_a, get_a, get_a);
-        let end = rig.finish();
-        let winner = end.held[0].1;
-        assert_eq!([first, second, third], [winner; 3], "callers disagree");
-        for report in &end.reports {
-            assert_eq!((report.cause, report.new), (Cause::Conflict, Some(winner)));
-        }
-        assert_eq!(end.stats.creates, 1 + end.count(Cause::Conflict));
-        format!("{} lost", end.reports.len())
-    });
+    explore(
+        Any.or_under_frecency(2),
+        &["0 lost", "1 lost", "2 lost"],
+        || {
+            let rig = Setup::new(2).creating().empty();
+            let (first, second, third) = rig.race3(get_a, get_a, get_a);
+            let end = rig.finish();
+            let winner = end.held[0].1;
+            assert_eq!([first, second, third], [winner; 3], "callers disagree");
+            for report in &end.reports {
+                assert_eq!((report.cause, report.new), (Cause::Conflict, Some(winner)));
+            }
+            assert_eq!(end.stats.creates, 1 + end.count(Cause::Conflict));
+            format!("{} lost", end.reports.len())
+        },
+    );
 }
 
 in_each_policy!(create_against_put);
@@ -89,7 +93,7 @@ fn two_creates_against_remove() {
         "1 lost, 0 removed, 1 held",
         "1 lost, 1 removed, 0 held",
     ];
-    explore(AtMost(3), &outcomes, || {
+    explore(AtMost(3).or_under_frecency(2), &outcomes, || {
         let rig = Setup::new(2).creating().empty();
         let (first, second, removed) = rig.race3(get_a, get_a, |rig| rig.remove(&'a'));
         let end = rig.finish();
@@ -130,7 +134,7 @@ fn an_oversized_creation_is_returned_although_evicted() {
         "got 101, 101: [], a=101 Evicted, a=102 Conflict by 101",
         "got 102, 102: [], a=101 Conflict by 102, a=102 Evicted",
     ];
-    explore(AtMost(4), &outcomes, || {
+    explore(AtMost(4).or_under_frecency(2), &outcomes, || {
         let rig = Setup::new(100).sized().creating().empty();
         let (first, second) = rig.race(get_a, get_a);
         format!("got {first}, {second}: {}", rig.finish())

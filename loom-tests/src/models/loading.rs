@@ -41,15 +41,19 @@ fn two_callers_share_one_load() {
 
 in_each_policy!(three_callers_share_one_load);
 fn three_callers_share_one_load() {
-    explore(AtMost(3), &["0 shared", "1 shared", "2 shared"], || {
-        let rig = Setup::new(2).empty();
-        let got = rig.race3(
-            |rig| rig.load('a', 1),
-            |rig| rig.load('a', 2),
-            |rig| rig.load('a', 3),
-        );
-        one_load(&rig, &<[_; 3]>::from(got))
-    });
+    explore(
+        AtMost(3).or_under_frecency(2),
+        &["0 shared", "1 shared", "2 shared"],
+        || {
+            let rig = Setup::new(2).empty();
+            let got = rig.race3(
+                |rig| rig.load('a', 1),
+                |rig| rig.load('a', 2),
+                |rig| rig.load('a', 3),
+            );
+            one_load(&rig, &<[_; 3]>::from(got))
+        },
+    );
 }
 
 in_each_policy!(two_async_callers_share_one_load);
@@ -251,7 +255,7 @@ fn a_nested_load_joins_another_threads() {
 in_each_policy!(an_eviction_listener_loads_the_key_that_evicted);
 /// The listener runs when the load is stored, and would wait for ever if that were still claimed.
 fn an_eviction_listener_loads_the_key_that_evicted() {
-    explore(Any, &["0 shared", "1 shared"], || {
+    explore(Any.or_under_frecency(3), &["0 shared", "1 shared"], || {
         let setup = Setup::new(1).listener(|rig, _| {
             rig.load('a', 3);
         });

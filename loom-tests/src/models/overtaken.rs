@@ -42,7 +42,7 @@ fn load_against(invalidate: fn(&Rig), cause: &str) {
         "got 20: [], a=20 Conflict",
         "got 20: [a=20]",
     ];
-    explore(Any, &outcomes, move || {
+    explore(Any.or_under_frecency(4), &outcomes, move || {
         let (rig, source) = (Setup::new(2).empty(), Source::new());
         let writer = source.clone();
         let (got, ()) = rig.race(
@@ -107,7 +107,7 @@ in_each_policy!(a_caller_after_the_remove_loads_afresh);
 /// The later caller must not join the overtaken load, nor lose its claim when that one ends.
 fn a_caller_after_the_remove_loads_afresh() {
     let outcomes = ["stale load refused", "stale load removed", "no stale load"];
-    explore(Any, &outcomes, || {
+    explore(Any.or_under_frecency(3), &outcomes, || {
         let (rig, source) = (Setup::new(2).empty(), Source::new());
         let writer = source.clone();
         let (_, later) = rig.race(
@@ -134,7 +134,7 @@ fn a_caller_after_the_remove_loads_afresh() {
 in_each_policy!(a_waiter_receives_an_overtaken_load);
 fn a_waiter_receives_an_overtaken_load() {
     let outcomes = ["shared and refused", "shared and stored", "not shared"];
-    explore(AtMost(3), &outcomes, || {
+    explore(AtMost(3).or_under_frecency(2), &outcomes, || {
         let rig = Setup::new(2).empty();
         let (first, second, _) = rig.race3(
             |rig| rig.load('a', 1),
@@ -166,7 +166,7 @@ fn due_for_refresh(setup: Setup) -> Rig {
 in_each_policy!(one_caller_refreshes_while_the_other_gets_the_old_value);
 fn one_caller_refreshes_while_the_other_gets_the_old_value() {
     let outcomes = ["got 2, 1", "got 2, 2", "got 1, 3", "got 3, 3"];
-    explore(Any, &outcomes, || {
+    explore(Any.or_under_frecency(3), &outcomes, || {
         let rig = due_for_refresh(Setup::new(2));
         let (first, second) = rig.race(|rig| rig.load('a', 2), |rig| rig.load('a', 3));
         let stats = rig.finish().stats;

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
 
+use eldest::Policy;
 use loom::thread::JoinHandle;
 
 /// How often one run may switch away from a thread that could have gone on.
@@ -10,6 +11,16 @@ use loom::thread::JoinHandle;
 pub(crate) enum Preemptions {
     Any,
     AtMost(usize),
+}
+
+impl Preemptions {
+    /// A tighter bound for `in_each_policy!`'s second run, whose lookups take many more steps.
+    pub(crate) fn or_under_frecency(self, count: usize) -> Self {
+        match super::POLICY.get() {
+            Policy::Frecency => Self::AtMost(count),
+            _ => self,
+        }
+    }
 }
 
 /// Far more steps than a model takes. Loom fails a run that needs more, as a livelock would.
