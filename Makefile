@@ -1,6 +1,6 @@
 # These need only Rust and make, except where a target's line names something else.
 
-.PHONY: help run serve test unit loom loom-mutants interop lint api package \
+.PHONY: help run serve test unit loom loom-mutants sanitizers interop lint api package \
 	bench bench-quick hit-ratios bench-disk bench-tiered bench-proxy bench-smoke
 .PHONY: fleet test-redis bench-fleet bench-fleet-smoke need-redis
 .DEFAULT_GOAL := help
@@ -37,6 +37,9 @@ loom: ## Check the engine's interleavings with loom
 
 loom-mutants: ## Plant races in a copy of the engine, and fail unless the models catch each
 	sh loom-tests/run-mutants.sh
+
+sanitizers: ## Run the tests of the engine's unsafe module under AddressSanitizer and ThreadSanitizer
+	.ci/check-sanitizers
 
 interop: ## Test the disk cache against OkHttp's (needs a JDK and libokhttp-java)
 	cargo test -p eldest-disk --all-features --test disk -- --ignored interop::
