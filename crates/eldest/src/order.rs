@@ -7,7 +7,7 @@ mod search;
 
 use frecency::{Epoch, Frecency};
 use lru::Lru;
-pub(crate) use search::{Context, Eviction, Search, Writer};
+pub(crate) use search::{Context, Eviction, Search, Trail, Writer};
 
 use crate::coordinator::{Coordinator, Recency, Slack};
 use crate::shard::{Queue, Renumbering, Shard, Slot};
@@ -168,19 +168,19 @@ impl Order {
         }
     }
 
-    /// This shard's part in a search that has visited `step` shards before it.
+    /// This shard's part in a search.
     #[inline]
     pub(crate) fn release<K, V>(
         &mut self,
         shard: &mut Shard<K, V>,
         context: Context<'_>,
         request: &Eviction,
-        step: usize,
+        trail: &mut Trail,
     ) -> Search {
         match self {
-            Self::Lru(lru) => lru.release(shard, context, request, step),
+            Self::Lru(lru) => lru.release(shard, context, request, trail.step),
             Self::Frecency(frecency, epoch) => {
-                frecency.release(shard, context, request, step, *epoch)
+                frecency.release(shard, context, request, trail, *epoch)
             }
         }
     }

@@ -27,6 +27,8 @@ pub enum Policy {
     /// used". Snapshots go roughly from least to most worth keeping.
     ///
     /// It hits less often than LRU on keys that sweep back and forth, and for a while after the
-    /// popular keys change.
+    /// popular keys change. It judges an entry among those of its shard, so if a cache with
+    /// [`size_of`](crate::Builder::size_of) will hold only a few hundred, give it one
+    /// [shard](crate::Builder::shards).
     Frecency,
 }

@@ -18,7 +18,7 @@ pub(super) use payer::{first_shard, steps};
 pub(super) use usage::Epoch;
 use usage::{EPOCH_MASK, Mark, Usage, weighed};
 
-use super::search::{Context, Eviction, Search};
+use super::search::{Context, Eviction, Search, Trail};
 use crate::coordinator::When;
 use crate::shard::{Queue, Renumbering, Shard, Slot};
 
@@ -374,6 +374,7 @@ impl Frecency {
         let coordinator = context.coordinator;
         if coordinator.budget.has_room_for(size)
             || !payer::pays_for_itself(shard.len(), coordinator)
+            || payer::tour_len(coordinator) > 0
         {
             return None;
         }
@@ -388,19 +389,27 @@ impl Frecency {
         shard: &mut Shard<K, V>,
         context: Context<'_>,
         request: &Eviction,
-        step: usize,
+        trail: &mut Trail,
         now: Epoch,
     ) -> Search {
         let coordinator = context.coordinator;
+        let choose = |round: &Round| {
+            let spared = round.spared(context, request);
+            self.choose(shard, spared, request.writer.is_none(), now)
+        };
+        if trail.step == 0 {
+            trail.tour = payer::tour_len(coordinator);
+        }
+        let Some(step) = trail.step.checked_sub(trail.tour) else {
+            let badness =
+                |slot| weighed(mark_of(shard, slot).usage(now).badness(), shard.size(slot));
+            let offer = choose(&Round::Writer).map(|choice| badness(choice.victim));
+            return Continue(payer::go_on_tour(context, trail, offer));
+        };
         let round = Round::of(step, 1 << coordinator.shard_bits);
-        let choice = (round.takes_from(shard.len(), context, request)).then(|| {
-            self.choose(
-                shard,
-                round.spared(context, request),
-                request.writer.is_none(),
-                now,
-            )
-        });
+        let was_chosen = step == 0 && trail.tour > 0;
+        let choice =
+            (was_chosen || round.takes_from(shard.len(), context, request)).then(|| choose(&round));
         let Some(choice) = choice.flatten() else {
             return payer::next_shard(context, request, step).map_or(Break(None), Continue);
         };

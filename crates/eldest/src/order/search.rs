@@ -55,5 +55,16 @@ impl Eviction {
     }
 }
 
+/// How far a search has come.
+#[derive(Default)]
+pub(crate) struct Trail {
+    /// How many shards it has visited.
+    pub(crate) step: usize,
+    /// How many of its first steps only compare the shards' offers.
+    pub(super) tour: usize,
+    /// The badness of the worst of those, and its shard.
+    pub(super) worst: Option<(u64, usize)>,
+}
+
 /// The search ends, with a victim that is no longer counted or with none, or goes to another shard.
 pub(crate) type Search = ControlFlow<Option<Slot>, usize>;

@@ -4,7 +4,7 @@ use std::ops::ControlFlow::{Break, Continue};
 
 use super::{Incoming, Locked, Store};
 use crate::coordinator::When;
-use crate::order::{Context, Eviction, Search};
+use crate::order::{Context, Eviction, Search, Trail};
 use crate::removal::{Cause, Notice};
 use crate::shard::{Event, Slot};
 use crate::time::Nanos;
@@ -80,11 +80,12 @@ impl<K, V> Store<K, V> {
     fn release(&self, request: &Eviction) -> Option<Victim<'_, K, V>> {
         let mut number = self.scheme.first_shard(&self.coordinator, request);
         // If these steps are not enough, stopping all shards is the way to be sure of an end.
-        for step in 0..self.scheme.steps(self.shard_count()) {
+        let mut trail = Trail::default();
+        while trail.step < self.scheme.steps(self.shard_count()) {
             let mut shard = self.lock(number, request.now);
-            match shard.release(request, step) {
+            match shard.release(request, &mut trail) {
                 Break(victim) => return victim.map(|victim| (shard, victim)),
-                Continue(next) => number = next,
+                Continue(next) => (number, trail.step) = (next, trail.step + 1),
             }
         }
         self.release_of_all(request)
@@ -103,11 +104,11 @@ impl<K, V> Store<K, V> {
         request: &Eviction,
     ) -> Option<(usize, Slot)> {
         let mut number = self.scheme.first_shard(&self.coordinator, request);
-        let mut step = 0;
+        let mut trail = Trail::default();
         loop {
-            match shards[number].release(request, step) {
+            match shards[number].release(request, &mut trail) {
                 Break(victim) => return victim.map(|victim| (number, victim)),
-                Continue(next) => (number, step) = (next, step + 1),
+                Continue(next) => (number, trail.step) = (next, trail.step + 1),
             }
         }
     }
@@ -157,10 +158,10 @@ impl<K, V> Locked<'_, K, V> {
     }
 
     #[inline(always)]
-    fn release(&mut self, request: &Eviction, step: usize) -> Search {
+    fn release(&mut self, request: &Eviction, trail: &mut Trail) -> Search {
         let (order, shard, context) = self.parts();
         let slack = request.slack;
-        order.release(shard, Context { slack, ..context }, request, step)
+        order.release(shard, Context { slack, ..context }, request, trail)
     }
 
     /// One step of expiry in this shard. Nothing is due unless `when` holds.

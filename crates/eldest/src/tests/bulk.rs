@@ -95,6 +95,7 @@ fn only_the_overtaken_key_is_dropped() {
 in_each_policy!(a_listener_can_load_a_later_key_of_the_same_batch);
 fn a_listener_can_load_a_later_key_of_the_same_batch() {
     let cache = builder(2)
+        .shards(1)
         .entry_removed(|cache, _| assert_eq!(cache.get_with(2, || 0), 20))
         .build();
     cache.extend([(8, 0), (9, 0)]);

@@ -100,6 +100,16 @@ fn it_hits_more_often_than_lru_on_skewed_keys() {
 }
 
 #[test]
+fn it_still_does_with_fewer_entries_than_shards() {
+    let ratio = |builder: Builder<_, _, _>| {
+        let cache = builder.shards(32).size_of(|_, _| 1_000).build();
+        hit_ratio(&cache, zipf(2_000, 1).take(20_000))
+    };
+    let (frecency, lru) = (ratio(frecent(24_000)), ratio(builder(24_000)));
+    assert!(frecency > lru + 0.05, "{frecency} against {lru}");
+}
+
+#[test]
 fn new_keys_take_over_from_ones_that_were_hot_and_in_a_cache_that_has_grown() {
     let cache = frecent(500).build();
     hit_ratio(&cache, (0..600).cycle().take(6000));

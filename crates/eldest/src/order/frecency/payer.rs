@@ -1,7 +1,7 @@
-//! Which shard gives up an entry. Shards share no clock, so their victims cannot be compared;
-//! instead they are kept at about one length, which hashing makes a fair share.
+//! Which shard gives up an entry. Shards are kept at about one length, which hashing makes a fair
+//! share. Only if they are too short to judge for themselves are several shards' victims compared.
 
-use super::super::search::{Context, Eviction};
+use super::super::search::{Context, Eviction, Trail};
 use crate::coordinator::Coordinator;
 use crate::shard::Slot;
 
@@ -13,7 +13,35 @@ pub(super) fn pays_for_itself(len: usize, coordinator: &Coordinator) -> bool {
     (len as u64) << coordinator.shard_bits >= total - total / 8
 }
 
-/// A search asks the writer's shard; then each in turn, if it has its share; then each whatever its
+/// Shards of fewer entries than this have next to no choice of victim.
+const SHORT: u64 = 3;
+
+/// How many entries a victim is then chosen among.
+const CHOICE: u64 = 12;
+
+/// How many shards a search must compare first. With sizes, or after a `resize`, a cache may have
+/// far fewer entries than its shards were made for.
+#[inline]
+pub(super) fn tour_len(coordinator: &Coordinator) -> usize {
+    let (bits, total) = (coordinator.shard_bits, coordinator.budget.len());
+    if bits < 2 || total >= SHORT << bits {
+        return 0;
+    }
+    (CHOICE << bits).div_ceil(total.max(1)).min(1 << bits) as usize
+}
+
+/// Notes the badness of this shard's victim, and returns the next shard: at the end, the worst's.
+pub(super) fn go_on_tour(context: Context<'_>, trail: &mut Trail, offer: Option<u64>) -> usize {
+    if offer > trail.worst.map(|(badness, _)| badness) {
+        trail.worst = offer.zip(Some(context.number));
+    }
+    match trail.worst {
+        Some((_, shard)) if trail.step + 1 == trail.tour => shard,
+        _ => (context.number + 1) & ((1 << context.coordinator.shard_bits) - 1),
+    }
+}
+
+/// After any tour, a search asks the writer's shard; then each in turn, if it has its share; then each whatever its
 /// length; and last the writer's again, for the very entry that was written.
 pub(super) enum Round {
     Writer,
@@ -56,7 +84,7 @@ impl Round {
 }
 
 pub(in crate::order) fn steps(shards: usize) -> usize {
-    2 * shards + 2
+    3 * shards + 2
 }
 
 /// The coordinator's clock, which only LRU stamps with, says whose turn it is.
