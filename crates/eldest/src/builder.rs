@@ -9,7 +9,7 @@ use crate::cache::{Hooks, Refresher, Retry};
 use crate::coordinator::{Limits, MIN_SLACK_LEN};
 use crate::order::Scheme;
 use crate::store::Settings;
-use crate::time::{Lifetime, NEVER, nanos};
+use crate::time::{Lifetime, NEVER, OwnClock, nanos};
 use crate::{Clock, LruCache, Policy, RandomState, Recency, Refresh, Removal};
 
 const MAX_SHARDS: usize = 1024;
@@ -275,7 +275,7 @@ where
 
     /// Replaces the system's monotonic clock, usually with a [`ManualClock`](crate::ManualClock).
     pub fn clock(mut self, clock: impl Clock) -> Self {
-        self.hooks.clock = Some(Box::new(clock));
+        self.hooks.clock = Some(OwnClock::new(clock));
         self
     }
 
@@ -373,8 +373,9 @@ pub(crate) fn default_shards(max_size: u64, sized: bool, recency: Recency, cores
     by_size.min(cores * 32).next_power_of_two()
 }
 
+/// With sizes the length is unknown. Sixteen shards cost a cache of 300 entries about a point of hits.
 pub(crate) fn default_frecency_shards(max_size: u64, sized: bool, cores: usize) -> usize {
-    let by_size = if sized { 32 } else { 512 }.min(max_size / 256) as usize;
+    let by_size = if sized { 16 } else { 512 }.min(max_size / 256) as usize;
     by_size.min(cores * 32).next_power_of_two()
 }
 

@@ -33,8 +33,8 @@ pub use saved::Saved;
 
 use crate::store::{Place, Settings, Store};
 use crate::sync::{AtomicBool, AtomicU64, Ordering::Relaxed};
-use crate::time::{Glance, Lifetime, NEVER, Nanos, UNREAD, nanos, system_glance, system_now};
-use crate::{Builder, Clock, RandomState, Removal};
+use crate::time::{Glance, Lifetime, NEVER, Nanos, OwnClock, UNREAD, system_glance, system_now};
+use crate::{Builder, RandomState, Removal};
 
 type OfEntry<K, V, R> = Box<dyn Fn(&K, &V) -> R + Send + Sync>;
 type Create<K, V, S> = Box<dyn Fn(&LruCache<K, V, S>, &K) -> Option<V> + Send + Sync>;
@@ -50,7 +50,7 @@ pub(crate) struct Hooks<K, V, S> {
     pub(crate) refresh_retry: Option<Retry<K>>,
     pub(crate) lifetime: Lifetime,
     /// `None` for the system's.
-    pub(crate) clock: Option<Box<dyn Clock>>,
+    pub(crate) clock: Option<OwnClock>,
 }
 
 struct Shared<K, V, S> {
@@ -182,7 +182,7 @@ impl<K, V, S> LruCache<K, V, S> {
             return UNREAD;
         }
         match &self.hooks().clock {
-            Some(clock) => nanos(clock.now()).min(NEVER - 1),
+            Some(clock) => clock.now(),
             None => system_now(),
         }
     }

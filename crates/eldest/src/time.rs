@@ -3,6 +3,7 @@
 mod system;
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 pub(crate) use system::{system_glance, system_now};
@@ -72,6 +73,36 @@ impl std::fmt::Debug for ManualClock {
 impl std::panic::UnwindSafe for ManualClock {}
 impl std::panic::RefUnwindSafe for ManualClock {}
 
+/// A user's clock, which might step back.
+pub(crate) struct OwnClock {
+    clock: Box<dyn Clock>,
+    /// The latest reading, to within a `ROUGH_UNIT`, so that it is seldom written. It orders
+    /// nothing, so loom need not see it.
+    latest: AtomicU64,
+}
+
+impl OwnClock {
+    pub(crate) fn new(clock: impl Clock) -> Self {
+        Self {
+            clock: Box::new(clock),
+            latest: AtomicU64::new(0),
+        }
+    }
+
+    pub(crate) fn now(&self) -> Nanos {
+        let now = nanos(self.clock.now()).min(NEVER - 1);
+        if now / ROUGH_UNIT > self.latest() / ROUGH_UNIT {
+            self.latest.fetch_max(now, Relaxed);
+        }
+        now
+    }
+
+    #[inline]
+    pub(crate) fn latest(&self) -> Nanos {
+        self.latest.load(Relaxed)
+    }
+}
+
 /// A moment on the cache's clock, or a span of it.
 pub(crate) type Nanos = u64;
 
@@ -81,6 +112,9 @@ pub(crate) const NEVER: Nanos = Nanos::MAX;
 /// Stands for the time in a call that has no reason to read the clock. A shard that has timers
 /// replaces it with the latest time that it has seen.
 pub(crate) const UNREAD: Nanos = 0;
+
+/// How finely a lookup without the lock tells time: about half a second, so that 32 bits last 73 years.
+pub(crate) const ROUGH_UNIT: Nanos = 1 << 29;
 
 pub(crate) fn nanos(span: Duration) -> Nanos {
     Nanos::try_from(span.as_nanos()).unwrap_or(NEVER)

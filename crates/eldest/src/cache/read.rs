@@ -10,7 +10,7 @@ use super::write::Offer;
 use crate::panics::Panics;
 use crate::shard::Seen;
 use crate::store::{Counting, Place};
-use crate::time::{Glance, UNREAD};
+use crate::time::Glance;
 
 impl<K, V, S> LruCache<K, V, S>
 where
@@ -61,18 +61,19 @@ where
     where
         Q: Hash + Equivalent<K> + ?Sized,
     {
-        let place = self.place_of(key);
-        if let Some(seen) = self.look_up_unlocked(place, key, Counting::Nothing, &read) {
+        let (place, glance) = (self.place_of(key), self.glance());
+        if let Some(seen) = self.look_up_unlocked((place, key), glance, Counting::Nothing, &read) {
             return seen.into_option();
         }
-        let (shard, found) = self.store().find(place, key, self.glance());
+        let (shard, found) = self.store().find(place, key, glance);
         let slot = found.filter(|&slot| !shard.is_expired(slot))?;
         Some(read(shard.value(slot)))
     }
 
     #[inline(always)]
     fn look_up<Q: Equivalent<K> + ?Sized>(&self, place: Place, key: &Q) -> Option<V> {
-        if let Some(seen) = self.look_up_unlocked(place, key, Counting::HitsAndMisses, V::clone) {
+        let (glance, counting) = (self.glance(), Counting::HitsAndMisses);
+        if let Some(seen) = self.look_up_unlocked((place, key), glance, counting, V::clone) {
             return seen.into_option();
         }
         if !self.is_timed() {
@@ -83,36 +84,40 @@ where
                 return found.map(|slot| shard.value(slot).clone());
             }
         }
-        self.look_up_timed(place, key)
+        self.look_up_timed(place, key, glance)
     }
 
     #[inline(never)]
-    fn look_up_timed<Q: Equivalent<K> + ?Sized>(&self, place: Place, key: &Q) -> Option<V> {
-        self.look_up_locked(place, key, self.glance(), V::clone)
+    fn look_up_timed<Q>(&self, place: Place, key: &Q, glance: Glance) -> Option<V>
+    where
+        Q: Equivalent<K> + ?Sized,
+    {
+        self.look_up_locked(place, key, glance, V::clone)
     }
 
     /// `None` if this takes the lock.
     #[inline(always)]
     pub(super) fn look_up_unlocked<Q: Equivalent<K> + ?Sized, R>(
         &self,
-        place: Place,
-        key: &Q,
+        wanted: (Place, &Q),
+        glance: Glance,
         counting: Counting,
         read: impl FnOnce(&V) -> R,
     ) -> Option<Seen<R>> {
         if !self.store().has_gallery() {
             return None;
         }
-        let mut horizon = UNREAD;
+        let mut horizon = glance.horizon;
         if self.is_timed() {
-            let glance = self.glance();
             // The locked way also does a call's share of removing them.
             if self.has_expired_entries(glance.now) {
                 return None;
             }
-            horizon = glance.horizon;
+            if let Some(clock) = &self.hooks().clock {
+                horizon = horizon.max(clock.latest());
+            }
         }
-        (self.store()).find_unlocked((place, key), horizon, counting, read)
+        (self.store()).find_unlocked(wanted, horizon, counting, read)
     }
 
     /// A hit or a miss, with all that time may add to it.

@@ -348,9 +348,10 @@ impl<T> Entries<T> {
                 index: index.clone(),
                 cells: Arc::clone(&self.cells),
             };
-            // SAFETY: the gate is shut (3).
-            (post.window().view)
-                .with_mut(|view| _ = unsafe { &mut *view }.get_or_insert_with(new_view));
+            post.window().view.with_mut(|view| {
+                // SAFETY: the gate is shut (3).
+                unsafe { &mut *view }.get_or_insert_with(new_view);
+            });
         }
         post.window().gate.store(self.pass.into(), Release);
         self.gate = Gate::Open;

@@ -1,17 +1,14 @@
 //! Finding a key without the shard's lock, and choosing which entries can be found that way.
 //!
 //! A locked hit exposes its entry, which the order has just marked as used in this epoch. Until the
-//! epoch ends, further hits would change nothing, so they need no lock. An exposed entry's mark
-//! also says roughly how long it stays fresh, so that they need no timers either.
+//! epoch ends, further hits would change nothing, so they need no lock. The high half of an
+//! exposed entry's mark says roughly how long it stays fresh, so that they need no timers either.
 
 use equivalent::Equivalent;
 
 use super::entries::{EXPOSED, Sight};
 use super::{Shard, Slot};
-use crate::time::Nanos;
-
-/// A mark's high half holds a time in units of about half a second, which is enough for 73 years.
-const TIME_UNIT_BITS: u32 = 29;
+use crate::time::{Nanos, ROUGH_UNIT};
 
 /// What a reader without the lock can tell of a key.
 pub(crate) enum Seen<V> {
@@ -40,7 +37,7 @@ impl<'a, K, V> Sight<'a, (K, V)> {
         self.index().find(hash, |slot| {
             seen = match self.exposed(slot) {
                 Some((_, (other, _))) if !key.equivalent(other) => return false,
-                Some((mark, (_, value))) if horizon >> TIME_UNIT_BITS < mark >> 32 => {
+                Some((mark, (_, value))) if horizon / ROUGH_UNIT < mark >> 32 => {
                     Some(Seen::Present(value))
                 }
                 _ => None,
@@ -58,7 +55,7 @@ impl<K, V> Shard<K, V> {
         if self.entries.invite_readers(&self.index)
             && let Some(slot) = used
         {
-            let fresh_until = (self.fresh_until(slot) >> TIME_UNIT_BITS).min(u32::MAX.into());
+            let fresh_until = (self.fresh_until(slot) / ROUGH_UNIT).min(u32::MAX.into());
             let notes = u64::from(self.mark(slot) as u32);
             self.set_mark(slot, fresh_until << 32 | notes | EXPOSED);
         }

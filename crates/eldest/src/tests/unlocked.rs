@@ -1,7 +1,7 @@
 //! Lookups that take no lock. CI also runs these under AddressSanitizer and ThreadSanitizer.
 
 use std::cell::Cell;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, Barrier, mpsc};
 use std::thread;
 use std::time::Duration;
@@ -10,7 +10,7 @@ use futures_executor::block_on;
 
 use super::support::{Hashing, panic_message, seconds};
 use crate::shard::Event;
-use crate::{Builder, LruCache, ManualClock, Op, Policy};
+use crate::{Builder, Clock, LruCache, ManualClock, Op, Policy};
 
 /// Long enough for a call that should have waited to finish instead, most times.
 const A_WHILE: Duration = Duration::from_millis(30);
@@ -116,7 +116,7 @@ fn whatever_takes_changes_or_moves_a_value_waits_for_its_reader() {
         |cache| drop(cache.compute(1, |_| Op::Keep)),
         |cache| cache.atomically(|_| ()),
         |cache| cache.evict_all(),
-        |cache| _ = cache.retain_keys(|_| false),
+        |cache| cache.retain_keys(|_| false),
         |cache| while cache.pop_eldest().is_some() {},
         |cache| _ = cache.stats(),
         // A new epoch, and then a larger table.
@@ -259,6 +259,23 @@ fn a_warm_entry_still_expires_on_the_nanosecond() {
 }
 
 #[test]
+fn a_clock_that_steps_back_does_not_revive_a_warm_entry() {
+    struct Dial(Arc<AtomicU64>);
+    impl Clock for Dial {
+        fn now(&self) -> Duration {
+            seconds(self.0.load(SeqCst))
+        }
+    }
+    let time = Arc::new(AtomicU64::new(0));
+    let builder = builder(100).time_to_live(seconds(60));
+    let cache = warmed(builder.clock(Dial(time.clone())));
+    for now in [60, 10] {
+        time.store(now, SeqCst);
+        assert_eq!(cache.peek(&1), None);
+    }
+}
+
+#[test]
 fn a_warm_entry_is_refreshed_on_time_and_warm_hits_clean_up() {
     let clock = ManualClock::new();
     let cache = warmed(builder(100).refresh_after(seconds(10)).clock(clock.clone()));
@@ -332,7 +349,7 @@ fn readers_see_whole_current_values_through_every_kind_of_write() {
                 2 => drop((cache.pin(&0), cache.put(0, value(round)))),
                 3 => _ = cache.update(&key, |old| *old = value(key)),
                 4 => drop(cache.atomically(|all| (all.remove(&0), all.put(0, value(round))))),
-                5 if round % 32 == 0 => _ = cache.retain_keys(|&key| key < 10),
+                5 if round % 32 == 0 => cache.retain_keys(|&key| key < 10),
                 6 => drop((cache.get(&0), cache.get(&key))),
                 _ => drop(cache.put(key, value(key))),
             }

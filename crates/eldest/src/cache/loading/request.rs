@@ -142,13 +142,13 @@ where
         if self.reload_if.is_some() {
             return self.step_choosily(stance);
         }
+        let glance = cache.glance();
         if is_first
             && let Some(Seen::Present(value)) =
-                cache.look_up_unlocked(stance.place, key, Counting::Hits, V::clone)
+                cache.look_up_unlocked((stance.place, key), glance, Counting::Hits, V::clone)
         {
             return Step::Done(value);
         }
-        let glance = cache.glance();
         let (mut shard, found) = cache.store().find(stance.place, key, glance);
         if let Some(slot) = found
             && is_first
