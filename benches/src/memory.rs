@@ -45,13 +45,13 @@ pub struct Footprint {
 impl Footprint {
     /// Measures in this process, whose allocator reports `live_bytes`.
     pub fn measure(contender: Contender, capacity: usize, live_bytes: impl Fn() -> u64) -> Self {
-        // The pool's threads allocate as they start, so they are gone before counting begins.
-        let stream = rayon::ThreadPoolBuilder::new()
+        // Any other thread would allocate as it starts or ends, which may be during the count.
+        let pool = rayon::ThreadPoolBuilder::new()
             .num_threads(1)
-            .build_scoped(rayon::ThreadBuilder::run, |pool| {
-                pool.install(|| Pattern::Churn.stream(capacity, CHURN_CAPACITIES * capacity))
-            })
-            .expect("the system lets us start a thread");
+            .use_current_thread()
+            .build();
+        let pool = pool.expect("a process measures once");
+        let stream = pool.install(|| Pattern::Churn.stream(capacity, CHURN_CAPACITIES * capacity));
         let baseline = live_bytes();
         let used = || live_bytes().saturating_sub(baseline);
 

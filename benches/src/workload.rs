@@ -31,7 +31,7 @@ pub enum Pattern {
     Mixed,
     /// Uniform over ten times the capacity.
     Churn,
-    /// Zipf 0.99 over twice the capacity, of which about 95% hits.
+    /// Zipf 0.99 over 1.6 times the capacity, of which about 95% hits.
     Server,
     /// One key, in a half-full cache.
     HotKey,
@@ -60,7 +60,7 @@ impl Pattern {
         match self {
             Self::Hits | Self::HotKey => capacity.div_ceil(2),
             Self::Mixed | Self::Churn => 10 * capacity,
-            Self::Server => 2 * capacity,
+            Self::Server => 8 * capacity / 5,
             Self::Trace(ids) => ids.iter().max().map_or(0, |&id| id as usize + 1),
         }
     }
