@@ -168,8 +168,8 @@ impl<V: Clone + Send + Sync + 'static> FleetCache<V> {
     /// Like [`get_with_async`](Self::get_with_async) for many keys, with pipelined commands.
     ///
     /// `load` gets the keys that have no value and that nobody else is loading. It runs again only
-    /// if somebody else's load comes to nothing. A key that it leaves out is left out of the result,
-    /// and a pair that it was not asked for is dropped.
+    /// if somebody else's load comes to nothing, or Redis fails for some keys. A key that it leaves
+    /// out is left out of the result, and a pair that it was not asked for is dropped.
     pub async fn get_all_with_async<L, F>(
         &self,
         keys: impl IntoIterator<Item = impl AsRef<str>>,
@@ -190,7 +190,8 @@ impl<V: Clone + Send + Sync + 'static> FleetCache<V> {
     ///
     /// # Errors
     ///
-    /// As for [`try_get_with_async`](Self::try_get_with_async).
+    /// The loader's error, which is not cached; never Redis's. Waiters try their own loaders, but
+    /// while Redis gives no leases, those in this process share it if they have the same `E`.
     pub async fn try_get_all_with_async<L, E, F>(
         &self,
         keys: impl IntoIterator<Item = impl AsRef<str>>,
@@ -257,7 +258,9 @@ impl<V: Clone + Send + Sync + 'static> FleetCache<V> {
         value: V,
         time_to_live: Duration,
     ) -> Result<(), Error> {
-        check_len("key", key.len(), "the limit", MAX_KEY_LEN)?;
+        if let Err(error) = check_len("key", key.len(), "the limit", MAX_KEY_LEN) {
+            return self.remove_async(key).await.and(Err(error));
+        }
         let Shared { link, rules, .. } = &*self.shared;
         if time_to_live < MIN_TIME_TO_LIVE {
             return link.remove(key.into()).await;

@@ -2,12 +2,14 @@
 //!
 //! The first to miss a key leads its flight, and the rest wait for its answer. They give up if it
 //! takes too long, and go on alone.
+//!
+//! A flight answers all its keys at once, so a bulk call that led one through Redis would make each
+//! key's followers wait for every other key's lease. It leads only the loads that get no lease.
 
 use std::collections::HashMap;
 use std::future::poll_fn;
 use std::pin::pin;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::task::Poll;
 use std::time::Duration;
 
@@ -15,6 +17,7 @@ use parking_lot::Mutex;
 
 use super::Shared;
 use crate::clock::{self, Nanos};
+use crate::memory::Dated;
 use crate::record::Key;
 
 /// One call's place in the flights that it joins.
@@ -25,8 +28,8 @@ struct Caller {
     /// When it stops waiting for a leader, who may spend `max_wait` on leases and as much again on
     /// its own load.
     leaves_at: Nanos,
-    /// `Relaxed`: only the call's own future touches it. It is atomic so that the future is `Send`.
-    is_leading: AtomicBool,
+    /// Never contended: only the call's own future touches it, and that must be `Send`.
+    is_leading: Mutex<bool>,
 }
 
 impl Caller {
@@ -36,14 +39,14 @@ impl Caller {
             began,
             gives_up_at: clock::after(began, max_wait),
             leaves_at: clock::after(began, 2 * max_wait),
-            is_leading: AtomicBool::new(false),
+            is_leading: Mutex::new(false),
         }
     }
 
     async fn lead<T>(&self, work: impl Future<Output = T>) -> T {
-        self.is_leading.store(true, Relaxed);
+        *self.is_leading.lock() = true;
         let outcome = work.await;
-        self.is_leading.store(false, Relaxed);
+        *self.is_leading.lock() = false;
         outcome
     }
 
@@ -54,7 +57,7 @@ impl Caller {
         let mut timer = pin!(async { tokio::time::sleep(clock::until(self.leaves_at)).await });
         poll_fn(|context| match flight.as_mut().poll(context) {
             Poll::Ready(outcome) => Poll::Ready(Some(outcome)),
-            Poll::Pending if self.is_leading.load(Relaxed) => Poll::Pending,
+            Poll::Pending if *self.is_leading.lock() => Poll::Pending,
             Poll::Pending => timer.as_mut().poll(context).map(|()| None),
         })
         .await
@@ -76,7 +79,7 @@ impl<V: Clone + Send + Sync + 'static> Shared<V> {
             async { Ok(vec![(key.clone(), load.await?)]) }
         };
         let resolve = || async {
-            let found = self.resolve(vec![key.clone()], caller.gives_up_at, &load);
+            let found = self.resolve(vec![key.clone()], caller.gives_up_at, &load, None);
             Ok(found.await?.pop().expect("the loader answers every key").1)
         };
         let flights = &self.memory.flights;
@@ -108,24 +111,33 @@ impl<V: Clone + Send + Sync + 'static> Shared<V> {
         // that this call's loader left out.
         let (load, settled) = (Mutex::new(load), Mutex::new(HashMap::new()));
         let load = |keys| load.lock()(keys);
-        let resolve = |keys: Vec<Key>| async {
+        let settle = |found: Vec<(Key, Dated<V>)>| {
+            let values = found.into_iter();
+            (settled.lock()).extend(values.map(|(key, answer)| (key, Some(answer.value))));
+        };
+        let load_alone = |keys: Vec<Key>| async {
             (settled.lock()).extend(keys.iter().map(|key| (key.clone(), None)));
-            let found = self.resolve(keys, caller.gives_up_at, &load).await?;
-            let copies = found.iter().cloned();
-            (settled.lock()).extend(copies.map(|(key, answer)| (key, Some(answer.value))));
+            let found = self.load_alone(keys, &load).await?;
+            settle(found.clone());
             Ok(found)
         };
         let flights = &self.memory.flights;
         while !missing.is_empty() {
-            let lead = |keys| caller.lead(resolve(keys));
-            let flight = flights.try_get_all_with_async(missing.clone(), lead);
+            let mut alone = Vec::new();
+            let found = self.resolve(missing, caller.gives_up_at, &load, Some(&mut alone));
+            settle(found.await?);
+            if alone.is_empty() {
+                break;
+            }
+            let lead = |keys| caller.lead(load_alone(keys));
+            let flight = flights.try_get_all_with_async(alone.clone(), lead);
             let Some(answers) = caller.join(flight).await.transpose()? else {
-                missing.retain(|key| !settled.lock().contains_key(key));
-                missing.iter().for_each(|key| drop(flights.remove(key)));
-                Box::pin(resolve(missing)).await?;
+                alone.retain(|key| !settled.lock().contains_key(key));
+                alone.iter().for_each(|key| drop(flights.remove(key)));
+                Box::pin(load_alone(alone)).await?;
                 break;
             };
-            missing.clear();
+            missing = Vec::new();
             for (key, answer) in answers {
                 if caller.began < answer.until {
                     settled.lock().insert(key, Some(answer.value));

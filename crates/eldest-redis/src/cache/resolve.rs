@@ -67,12 +67,14 @@ impl<'a> Round<'a> {
 
 impl<V: Clone + Send + Sync + 'static> Shared<V> {
     /// Every answer is good for the calls that began before this one. It waits for no lease past
-    /// `gives_up_at`.
+    /// `gives_up_at`. If there is a list `alone`, the keys that Redis can neither fill nor lease go
+    /// there instead of to the loader.
     pub(super) async fn resolve<E, F>(
         &self,
         keys: Vec<Key>,
         gives_up_at: Nanos,
         mut loader: impl FnMut(Vec<Key>) -> F,
+        mut alone: Option<&mut Vec<Key>>,
     ) -> Result<Vec<(Key, Dated<V>)>, E>
     where
         F: Future<Output = Result<Vec<(Key, V)>, E>>,
@@ -95,6 +97,10 @@ impl<V: Clone + Send + Sync + 'static> Shared<V> {
             };
             self.sort(wanted, &mut round, &mut found).await;
             let lease = self.claim(&mut round).await;
+            if let Some(alone) = &mut alone {
+                let loads = (round.loads).extract_if(.., |load| load.standing == Standing::Alone);
+                alone.extend(loads.map(|load| load.watch.key().clone()));
+            }
             if round.loads.is_empty() {
                 lease.into_iter().for_each(Lease::finish);
                 pause(&round.later, round.pause).await;
@@ -102,6 +108,28 @@ impl<V: Clone + Send + Sync + 'static> Shared<V> {
                 found.extend(self.load(round.loads, lease, &mut loader).await?);
             }
             wanted = round.later;
+        }
+        Ok(found)
+    }
+
+    /// Like [`resolve`](Self::resolve), without Redis.
+    pub(super) async fn load_alone<E, F>(
+        &self,
+        keys: Vec<Key>,
+        loader: impl FnOnce(Vec<Key>) -> F,
+    ) -> Result<Vec<(Key, Dated<V>)>, E>
+    where
+        F: Future<Output = Result<Vec<(Key, V)>, E>>,
+    {
+        let (mut found, mut loads) = (Vec::new(), Vec::new());
+        for key in keys {
+            if !self.has_arrived(&key, &mut found) {
+                let (watch, standing) = (self.memory.watch(key), Standing::Alone);
+                loads.push(Load { watch, standing });
+            }
+        }
+        if !loads.is_empty() {
+            found.extend(self.load(loads, None, loader).await?);
         }
         Ok(found)
     }
@@ -123,7 +151,7 @@ impl<V: Clone + Send + Sync + 'static> Shared<V> {
         for wanted in wanted {
             if wanted.watch.key().len() > MAX_KEY_LEN {
                 round.load(wanted, Standing::Unentitled);
-            } else if !self.has_arrived(&wanted, found) {
+            } else if !self.has_arrived(wanted.watch.key(), found) {
                 unread.push(wanted);
             }
         }
@@ -136,7 +164,7 @@ impl<V: Clone + Send + Sync + 'static> Shared<V> {
                     self.counters.redis_hits.add(1);
                     found.push((wanted.watch.key().clone(), answer));
                 }
-                _ if self.has_arrived(&wanted, found) => {}
+                _ if self.has_arrived(wanted.watch.key(), found) => {}
                 Reading::Vacant(deadlines) => round.vacant.push((wanted, deadlines)),
                 Reading::Leased { token, left } => match wanted.will_await(token) {
                     true => round.try_again_within(wanted, left),
@@ -148,8 +176,7 @@ impl<V: Clone + Send + Sync + 'static> Shared<V> {
     }
 
     /// Takes a value that another caller has put in memory since this one missed.
-    fn has_arrived(&self, wanted: &Wanted<'_>, found: &mut Vec<(Key, Dated<V>)>) -> bool {
-        let key = wanted.watch.key();
+    fn has_arrived(&self, key: &Key, found: &mut Vec<(Key, Dated<V>)>) -> bool {
         let Some(answer) = self.memory.peek(key) else {
             return false;
         };

@@ -33,6 +33,11 @@ impl Endpoint {
                 "a TLS URL needs eldest-redis's `tls` feature",
             ));
         }
+        if cuts_login_short(url) {
+            return Err(Error::config(
+                "the URL has an @ after its host; percent-encode any /, ? or # in the password",
+            ));
+        }
         let info = url.into_connection_info().map_err(|error| {
             let form = "redis://[user:password@]host[:port][/database]";
             Error::config(format!("the URL is not of the form {form}: {error}"))
@@ -87,6 +92,14 @@ impl Endpoint {
         let connection = client.get_multiplexed_async_connection_with_config(&config);
         connection.await.map_err(Error::from_redis)
     }
+}
+
+/// The URL's host would then be a piece of its login, which errors would show. A socket's URL has no
+/// host, and may have an `@` in its path or query.
+fn cuts_login_short(url: &str) -> bool {
+    let (scheme, rest) = url.split_once("://").unwrap_or_default();
+    let after_host = rest.split_once(['/', '?', '#']);
+    !scheme.ends_with("unix") && after_host.is_some_and(|(_, after)| after.contains('@'))
 }
 
 impl fmt::Display for Endpoint {

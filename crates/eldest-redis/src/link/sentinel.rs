@@ -1,5 +1,6 @@
 //! Asking Sentinels which server is the primary.
 
+use std::future::ready;
 use std::time::Duration;
 
 use futures_util::StreamExt;
@@ -36,7 +37,8 @@ impl Sentinels {
     }
 
     /// The address that at least half of them give. A failover takes a majority, so that half cannot
-    /// all be cut off with an old primary. The rest get `grace` to answer and keep their connections.
+    /// all be cut off with an old primary. The rest get `grace` to keep their connections, and to
+    /// object: if they all give one other address, either half may be the one that is behind.
     pub(super) async fn primary(&mut self, grace: Duration) -> Result<Address, Error> {
         let needed = self.all.len().div_ceil(2);
         let mut answers = FuturesUnordered::new();
@@ -44,16 +46,23 @@ impl Sentinels {
             answers.push(sentinel.ask(&self.service));
         }
         let mut votes = Vec::new();
+        let mut elects = |address: &Address| {
+            votes.push(address.clone());
+            votes.iter().filter(|vote| *vote == address).count() == needed
+        };
         let mut failure = Error::unreachable("they name different servers");
         while let Some(answer) = answers.next().await {
             match answer {
-                Ok(address) => {
-                    votes.push(address.clone());
-                    if votes.iter().filter(|vote| **vote == address).count() == needed {
-                        let _ = tokio::time::timeout(grace, answers.count()).await;
-                        return Ok(address);
-                    }
+                Ok(address) if elects(&address) => {
+                    let has_rival = answers.any(|late| ready(late.is_ok_and(|late| elects(&late))));
+                    return match tokio::time::timeout(grace, has_rival).await {
+                        Ok(true) => Err(Error::unreachable(
+                            "the two halves of the Sentinels name different servers",
+                        )),
+                        _ => Ok(address),
+                    };
                 }
+                Ok(_) => {}
                 Err(error) => failure = error,
             }
         }

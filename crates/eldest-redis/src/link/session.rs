@@ -19,6 +19,11 @@ use crate::{Error, ErrorKind};
 const BATCH_COMMANDS: usize = 256;
 const BATCH_BYTES: usize = 1 << 20;
 
+/// The connection's queue is never full. Room in a full one is reserved for callers in turn, so
+/// futures that nobody is polling would hold up the rest, and the heartbeat. It is bounded all the
+/// same: a connection that takes nothing from it ends within `max_staleness`.
+const QUEUE_LEN: usize = tokio::sync::Semaphore::MAX_PERMITS;
+
 pub(crate) struct Replies<T> {
     pub(crate) each: Vec<T>,
     /// Since the Unix epoch, when the last command had run.
@@ -59,7 +64,9 @@ impl Session {
                 Ok::<_, Infallible>(())
             }
         };
-        let config = AsyncConnectionConfig::new().set_push_sender(listener);
+        let config = AsyncConnectionConfig::new()
+            .set_push_sender(listener)
+            .set_pipeline_buffer_size(QUEUE_LEN);
         let session = Self {
             connection: endpoint.connect(config).await?,
             ending,

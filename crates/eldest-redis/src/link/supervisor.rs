@@ -21,6 +21,8 @@ pub(crate) struct Supervisor {
     link: Arc<Link>,
     /// The server that the link uses, or last used.
     primary: Endpoint,
+    /// Until then, no server has confirmed a write that a failover could lose.
+    has_served: bool,
     sentinels: Option<Sentinels>,
 }
 
@@ -42,6 +44,7 @@ impl Supervisor {
         Ok(Self {
             link,
             primary: endpoint,
+            has_served: false,
             sentinels,
         })
     }
@@ -72,10 +75,10 @@ impl Supervisor {
 
     async fn connect(&mut self) -> Result<Session, Error> {
         let primary = self.locate_primary().await?;
-        if !primary.is_at(&self.primary) {
+        if self.has_served && !primary.is_at(&self.primary) {
             self.link.backlog.lock().primary_replaced();
-            self.primary = primary;
         }
+        self.primary = primary;
         let opened = async {
             let session = Session::open(&self.primary, &self.link).await?;
             session.confirm_primary().await.map(|()| session)
@@ -95,6 +98,7 @@ impl Supervisor {
     async fn serve(&mut self, session: &Session, confirmed: Nanos) -> Result<Infallible, Error> {
         let link = Arc::clone(&self.link);
         link.connections.add(1);
+        self.has_served = true;
         self.extend_trust(confirmed);
         tokio::select! {
             cause = session.ended() => Err(cause),

@@ -5,7 +5,6 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use parking_lot::Mutex;
 use tokio::sync::Notify;
@@ -20,18 +19,25 @@ pub(super) enum Change {
     Certain,
 }
 
-/// `SeqCst` throughout: these are off the path of a hit, and `changed` pairs them with `Notify`.
+#[derive(Clone, Copy, Default)]
+struct Counts {
+    all: u64,
+    certain: u64,
+}
+
 #[derive(Default)]
 struct Marks {
-    all: AtomicU64,
-    certain: AtomicU64,
+    /// No other lock is taken while this is held.
+    counts: Mutex<Counts>,
     waiters: Notify,
 }
 
 impl Marks {
     fn add(&self, change: Change) {
-        (self.certain).fetch_add(u64::from(change == Change::Certain), SeqCst);
-        self.all.fetch_add(1, SeqCst);
+        let mut counts = self.counts.lock();
+        counts.all += 1;
+        counts.certain += u64::from(change == Change::Certain);
+        drop(counts);
         self.waiters.notify_waiters();
     }
 }
@@ -45,15 +51,13 @@ impl Watches {
         let mut table = self.0.lock();
         let (marks, count) = table.entry(key.clone()).or_default();
         *count += 1;
-        let mut watch = Watch {
+        let seen = *marks.counts.lock();
+        Watch {
             watches: self,
             key,
             marks: Arc::clone(marks),
-            all_seen: 0,
-            certain_seen: 0,
-        };
-        watch.reset();
-        watch
+            seen,
+        }
     }
 
     pub(super) fn mark(&self, key: &str, change: Change) {
@@ -76,8 +80,7 @@ pub(crate) struct Watch<'a> {
     watches: &'a Watches,
     key: Key,
     marks: Arc<Marks>,
-    all_seen: u64,
-    certain_seen: u64,
+    seen: Counts,
 }
 
 impl Watch<'_> {
@@ -87,17 +90,16 @@ impl Watch<'_> {
 
     /// Disregards the changes so far. This comes before the read or load that the watch guards.
     pub(crate) fn reset(&mut self) {
-        self.all_seen = self.marks.all.load(SeqCst);
-        self.certain_seen = self.marks.certain.load(SeqCst);
+        self.seen = *self.marks.counts.lock();
     }
 
     pub(crate) fn has_changed(&self) -> bool {
-        self.marks.all.load(SeqCst) != self.all_seen
+        self.marks.counts.lock().all != self.seen.all
     }
 
     /// Like `has_changed`, but deaf to Redis: for the holder of a lease, who hears its own echo.
     pub(crate) fn has_certainly_changed(&self) -> bool {
-        self.marks.certain.load(SeqCst) != self.certain_seen
+        self.marks.counts.lock().certain != self.seen.certain
     }
 
     pub(crate) async fn changed(&self) {

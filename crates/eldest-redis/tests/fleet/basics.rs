@@ -23,6 +23,7 @@ harness::list!(tests:
     values_have_their_own_times_to_live,
     a_value_over_the_limit_is_returned_but_not_shared,
     a_key_over_the_limit_is_never_stored,
+    a_write_overtakes_the_load_of_a_key_over_the_limit,
     a_value_that_does_not_encode_is_returned_but_not_shared,
     raw_bytes_and_floats_come_back_exactly,
     memory_stays_within_its_size,
@@ -405,4 +406,19 @@ async fn dropping_the_last_handle_closes_the_connection() {
     assert!(is_connected().await);
     drop(cache);
     eventually("it closes", async || !is_connected().await).await;
+}
+
+async fn a_write_overtakes_the_load_of_a_key_over_the_limit() {
+    let server = Server::start().await;
+    let cache = connect(&server.url()).await;
+    let key = &*"k".repeat(MAX_KEY_LEN + 1).leak();
+    for is_put in [false, true] {
+        let stalled = Stalled::on(&cache, key).await;
+        match is_put {
+            true => drop(cache.put_async(key, "new".into()).await.unwrap_err()),
+            false => cache.remove_async(key).await.unwrap(),
+        }
+        let (after, _) = tokio::join!(biased; load(&cache, key, "new"), stalled.end("old"));
+        assert_eq!(after, "new");
+    }
 }

@@ -16,6 +16,8 @@ harness::list!(tests:
     a_failed_bulk_load_releases_its_keys,
     overlapping_bulk_loads_load_each_key_once,
     a_bulk_load_works_through_an_outage,
+    a_key_does_not_wait_for_the_rest_of_another_caller_s_bulk,
+    bulk_callers_share_their_loads_in_an_outage,
 );
 
 fn numbered(count: usize) -> Vec<String> {
@@ -143,4 +145,42 @@ async fn a_bulk_load_works_through_an_outage() {
         (cache.stats().loads, cache.stats().unshared_loads),
         (10, 10)
     );
+}
+
+async fn a_key_does_not_wait_for_the_rest_of_another_caller_s_bulk() {
+    let server = Server::start().await;
+    let relay = Relay::to(&server).await;
+    let (a, b) = (connect(&relay.url()).await, connect(&server.url()).await);
+    put(&b, "stored", "stored").await;
+    let _stalled = Stalled::on(&b, "slow").await;
+
+    // So that the others miss while the first call is reading.
+    relay.delay(ms(50));
+    let others = async {
+        tokio::join!(
+            load(&a, "stored", "loaded"),
+            load(&a, "cold", "cold"),
+            a.get_all_with_async(["other"], echo),
+        )
+    };
+    let (stored, cold, other) = tokio::select! {
+        biased;
+        _ = a.get_all_with_async(["slow", "stored", "cold", "other"], echo) => unreachable!(),
+        found = tokio::time::timeout(3 * SLACK, others) => found.expect("they do not wait for `slow`"),
+    };
+    assert_eq!([stored, cold], ["stored", "cold"]);
+    assert_eq!((&*other["other"], a.stats().loads), ("other", 2));
+}
+
+async fn bulk_callers_share_their_loads_in_an_outage() {
+    let relay = Relay::closed().await;
+    let cache = builder(&relay.url()).connect_lazy().unwrap();
+    let slow = |keys| async {
+        tokio::time::sleep(ms(20)).await;
+        echo(keys).await
+    };
+    let calls = (0..5).map(|_| cache.get_all_with_async(numbered(10), slow));
+    let found = futures_util::future::join_all(calls).await;
+    assert_eq!(found, vec![echo(numbered(10)).await; 5]);
+    assert_eq!(cache.stats().loads, 10);
 }

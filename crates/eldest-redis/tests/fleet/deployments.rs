@@ -6,6 +6,7 @@ use crate::support::server::{Server, unused_port};
 use crate::support::*;
 
 harness::list!(tests:
+    no_part_of_an_unescaped_password_is_taken_for_the_host,
     a_password_and_a_database_work,
     a_wrong_password_is_reported_but_not_shown,
     the_documented_acl_is_enough,
@@ -163,4 +164,17 @@ async fn tls_works_and_checks_both_certificates() {
         .connect()
         .await
         .unwrap_err();
+}
+
+async fn no_part_of_an_unescaped_password_is_taken_for_the_host() {
+    let relay = crate::support::relay::Relay::closed().await;
+    let address = relay.url().replace("redis://", "");
+    for delimiter in ["#", "?", "/"] {
+        let url = format!("redis://:first@{address}{delimiter}last@{address}");
+        let error = builder(&url).connect().await.unwrap_err();
+        let text = error.to_string();
+        assert_eq!(error.kind(), ErrorKind::Config, "{text}");
+        assert!(text.contains("percent-encode"), "{text}");
+        assert!(!text.contains(&address) && !text.contains("last"), "{text}");
+    }
 }

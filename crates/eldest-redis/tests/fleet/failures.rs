@@ -27,6 +27,7 @@ harness::list!(tests:
     a_dropped_write_still_removes_the_old_value,
     a_demoted_server_is_not_trusted,
     a_cache_that_outlives_its_runtime_works_alone,
+    futures_that_are_not_being_polled_hold_up_nobody,
 );
 
 async fn a_restart_with_no_data_empties_memory() {
@@ -342,4 +343,26 @@ async fn a_cache_that_outlives_its_runtime_works_alone() {
             .to_string()
             .contains("shut down")
     );
+}
+
+/// As those of a buffered stream are, while its consumer handles an item.
+async fn futures_that_are_not_being_polled_hold_up_nobody() {
+    let server = Server::start().await;
+    let url = server.url();
+    let check = async move {
+        let cache = connect(&url).await;
+        let mut parked = Vec::from_iter((0..200).map(|_| Box::pin(cache.get_async("absent"))));
+        for lookup in &mut parked {
+            assert!(tokio::task::unconstrained(lookup).now_or_never().is_none());
+        }
+        let put = tokio::time::timeout(3 * SLACK, put(&cache, "k", "v"));
+        put.await.expect("the put goes past them");
+        assert_eq!(join_all(parked).await, vec![None; 200]);
+    };
+    // With one thread, the connection takes nothing from its queue until they have all joined it.
+    let on_one_thread = || {
+        let mut runtime = tokio::runtime::Builder::new_current_thread();
+        runtime.enable_all().build().unwrap().block_on(check);
+    };
+    tokio::task::spawn_blocking(on_one_thread).await.unwrap();
 }

@@ -13,6 +13,8 @@ harness::list!(tests:
     half_of_the_sentinels_must_vouch_for_the_primary,
     sentinels_and_servers_have_their_own_passwords,
     mistakes_with_sentinel_are_named,
+    sentinels_that_are_evenly_split_name_no_primary,
+    the_first_connection_is_not_a_failover,
 );
 
 /// The name of the service: it is never looked up as a host.
@@ -142,4 +144,27 @@ async fn mistakes_with_sentinel_are_named() {
             .contains("no service named \"other.invalid\""),
         "{error}"
     );
+}
+
+/// Otherwise each process would follow whichever half answered it first.
+async fn sentinels_that_are_evenly_split_name_no_primary() {
+    let primaries = [Server::start().await, Server::start().await];
+    let sentinels = join_all(primaries.iter().map(|primary| watching(primary, ""))).await;
+    let split = through(sentinels.iter().map(Server::url));
+    let error = split.connect().await.unwrap_err();
+    assert!(error.to_string().contains("different servers"), "{error}");
+}
+
+async fn the_first_connection_is_not_a_failover() {
+    let primary = Server::start().await;
+    let sentinel = watching(&primary, "").await;
+    let relay = Relay::to(&sentinel).await;
+    relay.delay(ms(50));
+    let cache = through([relay.url()]).connect_lazy().unwrap();
+    tokio::join!(put(&cache, "put", "v"), load(&cache, "loaded", "v"));
+    reachable(&cache, true).await;
+    // The script of the put makes one.
+    let calls: String = primary.ask(&["INFO", "commandstats"]).await;
+    assert!(calls.contains("cmdstat_del:calls=1,"), "{calls}");
+    assert_eq!(primary.ask::<usize>(&["DBSIZE"]).await, 2);
 }
