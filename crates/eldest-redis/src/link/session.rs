@@ -152,6 +152,9 @@ impl Session {
     async fn round_trip(&self, batch: &Pipeline) -> Result<Vec<Value>, Error> {
         let mut connection = self.connection.clone();
         let exchange = connection.send_packed_commands(batch, 0, batch.len());
+        // Queued by the first poll, whatever is left of the task's budget. Otherwise the limit could
+        // run out for a caller that is slow to poll again, and Redis would take the blame.
+        let exchange = tokio::task::unconstrained(exchange);
         let exchange = self.ending.signal.run_until_cancelled(exchange);
         match tokio::time::timeout(self.patience, exchange).await {
             Ok(Some(Ok(values))) => Ok(values),

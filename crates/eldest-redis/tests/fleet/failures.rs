@@ -28,6 +28,7 @@ harness::list!(tests:
     a_demoted_server_is_not_trusted,
     a_cache_that_outlives_its_runtime_works_alone,
     futures_that_are_not_being_polled_hold_up_nobody,
+    a_future_that_is_polled_late_does_not_end_the_connection,
 );
 
 async fn a_restart_with_no_data_empties_memory() {
@@ -365,4 +366,22 @@ async fn futures_that_are_not_being_polled_hold_up_nobody() {
         runtime.enable_all().build().unwrap().block_on(check);
     };
     tokio::task::spawn_blocking(on_one_thread).await.unwrap();
+}
+
+async fn a_future_that_is_polled_late_does_not_end_the_connection() {
+    let server = Server::start().await;
+    let cache = builder(&server.url()).max_staleness(SLACK);
+    let cache = cache.connect().await.unwrap();
+    // More than tokio lets a task start before it must yield.
+    let mut parked = Vec::from_iter((0..200).map(|_| Box::pin(cache.get_async("absent"))));
+    for lookup in &mut parked {
+        // A quick reply may end it at once.
+        if lookup.now_or_never().is_some() {
+            *lookup = Box::pin(cache.get_async("absent"));
+        }
+    }
+    sleep(SLACK + ms(100)).await;
+    assert_eq!(join_all(parked).await, vec![None; 200]);
+    put(&cache, "k", "v").await;
+    assert_eq!(cache.stats().last_error, None);
 }
