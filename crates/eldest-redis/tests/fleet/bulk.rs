@@ -17,7 +17,7 @@ harness::list!(tests:
     overlapping_bulk_loads_load_each_key_once,
     a_bulk_load_works_through_an_outage,
     a_key_does_not_wait_for_the_rest_of_another_caller_s_bulk,
-    bulk_callers_share_their_loads_in_an_outage,
+    bulk_callers_share_their_loads_when_redis_is_down_or_full,
 );
 
 fn numbered(count: usize) -> Vec<String> {
@@ -172,15 +172,18 @@ async fn a_key_does_not_wait_for_the_rest_of_another_caller_s_bulk() {
     assert_eq!((&*other["other"], a.stats().loads), ("other", 2));
 }
 
-async fn bulk_callers_share_their_loads_in_an_outage() {
-    let relay = Relay::closed().await;
-    let cache = builder(&relay.url()).connect_lazy().unwrap();
-    let slow = |keys| async {
-        tokio::time::sleep(ms(20)).await;
-        echo(keys).await
-    };
-    let calls = (0..5).map(|_| cache.get_all_with_async(numbered(10), slow));
-    let found = futures_util::future::join_all(calls).await;
-    assert_eq!(found, vec![echo(numbered(10)).await; 5]);
-    assert_eq!(cache.stats().loads, 10);
+async fn bulk_callers_share_their_loads_when_redis_is_down_or_full() {
+    let full = Server::with("maxmemory 1\nmaxmemory-policy noeviction").await;
+    for relay in [Relay::closed().await, Relay::to(&full).await] {
+        let cache = builder(&relay.url()).connect_lazy().unwrap();
+        let slow = |keys| async {
+            tokio::time::sleep(ms(100)).await;
+            echo(keys).await
+        };
+        let calls = (0..5).map(|_| cache.get_all_with_async(numbered(10), slow));
+        let found = futures_util::future::join_all(calls).await;
+        assert_eq!(found, vec![echo(numbered(10)).await; 5]);
+        let stats = cache.stats();
+        assert_eq!((stats.loads, stats.unshared_loads), (10, 10));
+    }
 }
