@@ -89,7 +89,7 @@ fn hits_keep_moving_the_heads() {
         let rig = Setup::new(4).holding(&[('a', 1), ('x', 2), ('b', 3), ('y', 4)]);
         let keys = ['a', 'x', 'b', 'y'];
         let (_, got) = rig.race(
-            |rig| rig.pop_eldest(),
+            |rig| rig.trim_to_size(3),
             move |rig| keys.map(|key| rig.get(&key)),
         );
         let end = rig.finish();
