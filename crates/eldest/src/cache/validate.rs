@@ -61,6 +61,14 @@ where
         (shards.flat_map(|shard| events.iter().map(move |&event| shard.counted(event)))).sum()
     }
 
+    /// Moves a shard's time on, as millions of puts would.
+    #[cfg(test)]
+    pub(crate) fn skip_to_epoch(&self, shard: usize, later: u32) {
+        if let crate::order::Order::Frecency(_, epoch) = self.store().lock(shard, UNREAD).order() {
+            *epoch = later;
+        }
+    }
+
     /// Whether any shard's lock is held.
     #[cfg(test)]
     pub(crate) fn is_locked(&self) -> bool {

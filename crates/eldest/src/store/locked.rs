@@ -123,8 +123,8 @@ impl<'a, K, V> Locked<'a, K, V> {
     }
 
     #[cfg(test)]
-    pub(crate) fn order(&self) -> &Order {
-        &self.guard.order
+    pub(crate) fn order(&mut self) -> &mut Order {
+        &mut self.guard.order
     }
 
     #[cfg(any(test, eldest_loom))]

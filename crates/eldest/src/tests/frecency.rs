@@ -159,3 +159,26 @@ fn an_entry_that_nobody_visits_only_ever_loses_worth() {
     assert_eq!(cache.pop_eldest(), Some((2, 0)));
     cache.validate();
 }
+
+/// An entry's stamp wraps after 2^24 epochs.
+#[test]
+fn a_stamp_that_wraps_revives_no_old_value_and_flatters_its_entry_only_briefly() {
+    let cache = frecent(4).shards(1).build();
+    cache.extend([(1, 10), (2, 20)]);
+    // These could now be read without the lock, until the epoch ends.
+    (0..9).for_each(|_| _ = (cache.get(&1), cache.get(&2)));
+    let _pinned = cache.pin(&1);
+    cache.skip_to_epoch(0, (1 << 24) - 20);
+    cache.put(3, 0);
+    for epoch in 0..40 {
+        cache.put(100, 0);
+        cache.remove(&100);
+        cache.update(&3, |value| *value = epoch);
+        assert_eq!((cache.get(&3), cache.get(&3)), (Some(epoch), Some(epoch)));
+        assert_eq!((cache.peek(&1), cache.peek(&2)), (Some(10), Some(20)));
+        cache.validate();
+    }
+    assert_eq!(keys(&cache).last(), Some(&3));
+    cache.extend([(4, 0), (5, 0)]);
+    assert!(cache.contains_key(&3));
+}

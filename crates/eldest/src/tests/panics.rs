@@ -241,6 +241,12 @@ const CALLS: &[fn(&Cache)] = &[
     |cache| cache.retain_keys(|key| (unlocked_user_code("retain_keys"), key.0 == 4).1),
     |cache| _ = cache.get_with(key(7), || (cache.retain_keys(|_| false), load()).1),
     |cache| cache.resize(0),
+    |cache| {
+        // With nothing left to expire, Frecency's later hits take no lock.
+        cache.remove_expired();
+        (0..4).for_each(|_| _ = cache.get(&key(3)));
+        cache.get_with(key(3), load);
+    },
     |cache| _ = cache.pin(&Key(6, false)),
     |cache| {
         let _pinned = cache.pin(&Key(3, false));
