@@ -52,3 +52,19 @@ fn a_growing_update_and_a_put_evict_once_for_one_excess() {
         rig.finish().evictions_by_racer()
     });
 }
+
+in_each_policy!(a_get_against_an_update_and_the_hit_that_follows_it);
+/// Under Frecency that hit lets readers at the new value with no lock, so it must publish it. It is a
+/// `read`, because under loom a `get` begins with a fence that would publish the value anyway.
+fn a_get_against_an_update_and_the_hit_that_follows_it() {
+    explore(AtMost(3), &["Some(1)", "Some(2)"], || {
+        let rig = Setup::new(2).holding(&[('a', 1)]);
+        rig.get(&'a');
+        let (_, got) = rig.race(
+            |rig| (rig.add('a', 1), rig.read(&'a', |_| ())),
+            |rig| rig.get(&'a'),
+        );
+        rig.finish();
+        format!("{got:?}")
+    });
+}
