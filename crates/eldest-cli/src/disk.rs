@@ -7,8 +7,7 @@ use std::process::ExitCode;
 use eldest_disk::{Finding, Inspection};
 use serde::Serialize;
 
-use crate::tell;
-use crate::text::{counted, grouped, printable};
+use crate::text::{counted, grouped, printable, tell};
 
 /// Apart from 1 and 2, so that a script can tell a damaged cache from a check that did not run.
 const DAMAGED: u8 = 3;

@@ -14,8 +14,6 @@ use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
 
-use text::tell;
-
 /// Tools for the eldest cache
 #[derive(Parser)]
 #[command(name = "eldest", version)]
@@ -42,7 +40,7 @@ fn main() -> ExitCode {
         Ok(status) => status,
         Err(error) if is_closed_pipe(&error) => ExitCode::SUCCESS,
         Err(error) => {
-            tell(&format!("error: {error:#}"));
+            text::tell(&format!("error: {error:#}"));
             ExitCode::FAILURE
         }
     }
