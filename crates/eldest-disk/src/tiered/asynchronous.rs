@@ -68,7 +68,9 @@ impl TieredCache {
             let ticket = tiers.ticket(&key);
             let reader = (key.clone(), ticket.clone());
             let read = self.start_read(move |tiers| tiers.read(&reader.0, &reader.1));
-            if let Some(item) = tiers.count_if_missing(read.await) {
+            // This may be polled long after the read, when others have joined who must not get it.
+            let found = read.await.filter(|item| tiers.disk.is_live(item));
+            if let Some(item) = tiers.count_if_missing(found) {
                 return Ok(item);
             }
             let item = tiers.loaded(&key, load.await?);
@@ -148,13 +150,13 @@ impl TieredCache {
             let reader = tickets.clone();
             let mut round =
                 (self.start_read(move |tiers| Round::from_disk(tiers, claimed, &reader))).await;
-            if let Some(missing) = round.missing() {
+            while let Some(missing) = round.missing(tiers) {
                 let loading = (load.lock())(missing);
                 let pairs = loading.await?;
                 let (writes, evicted) = &mut *after.lock();
                 writes.push(self.start_fills(round.accept(tiers, pairs, &tickets, evicted)));
             }
-            Ok(round.found)
+            Ok(round.finish())
         };
         let loaded = (tiers.memory).try_get_all_with_async(batch.missing(), read_or_load);
         let loaded = loaded.await;

@@ -19,8 +19,9 @@ impl TieredCache {
     /// Returns the keys' values, passing those that are in neither tier to `load`.
     ///
     /// Each key follows the rules of [`get_with`](Self::get_with), and keys that another caller is
-    /// already loading are waited for. `load` runs again only if such a load is abandoned. A key
-    /// that it leaves out is left out of the result, and a pair that it was not asked for is ignored.
+    /// already loading are waited for. `load` runs again only if such a load is abandoned, or a
+    /// value from disk expires while it runs. A key that it leaves out is left out of the result,
+    /// and a pair that it was not asked for is ignored.
     pub fn get_all_with<L: IntoIterator<Item = (String, Bytes)>>(
         &self,
         keys: impl IntoIterator<Item = impl AsRef<str>>,
@@ -47,10 +48,10 @@ impl TieredCache {
         let loaded = tiers.memory.try_get_all_with(batch.missing(), |claimed| {
             let tickets = tickets_for(tiers, &claimed);
             let mut round = Round::from_disk(tiers, claimed, &tickets);
-            if let Some(missing) = round.missing() {
+            while let Some(missing) = round.missing(tiers) {
                 fills.extend(round.accept(tiers, load(missing)?, &tickets, &mut evicted));
             }
-            Ok(round.found)
+            Ok(round.finish())
         });
         tiers.disk.write_fills(fills);
         Ok(batch.finish(loaded?))
@@ -108,9 +109,10 @@ impl Batch {
     }
 }
 
-/// The keys that a bulk call has claimed for one run of its loader.
+/// The keys that a bulk call has claimed at one time.
 pub(super) struct Round {
-    pub(super) found: Vec<(Arc<str>, Item)>,
+    read: Vec<(Arc<str>, Item)>,
+    loaded: Vec<(Arc<str>, Item)>,
     missing: Vec<Arc<str>>,
 }
 
@@ -118,20 +120,24 @@ impl Round {
     /// Blocks.
     pub(super) fn from_disk(tiers: &Tiers, claimed: Vec<Arc<str>>, tickets: &Tickets) -> Self {
         let mut round = Self {
-            found: Vec::new(),
+            read: Vec::new(),
+            loaded: Vec::new(),
             missing: Vec::new(),
         };
         for key in claimed {
             match tiers.count_if_missing(tiers.read(&key, &tickets[&key])) {
-                Some(item) => round.found.push((key, item)),
+                Some(item) => round.read.push((key, item)),
                 None => round.missing.push(key),
             }
         }
         round
     }
 
-    /// The keys for the loader, if there are any.
-    pub(super) fn missing(&self) -> Option<Vec<String>> {
+    /// The keys for the loader, if there are any. They include those that have expired since they
+    /// were read, because a caller may have begun to wait for one after that.
+    pub(super) fn missing(&mut self, tiers: &Tiers) -> Option<Vec<String>> {
+        let expired = (self.read).extract_if(.., |(_, item)| !tiers.disk.is_live(item));
+        self.missing.extend(expired.map(|(key, _)| key));
         let keys = self.missing.iter().map(|key| key.to_string());
         (!self.missing.is_empty()).then(|| keys.collect())
     }
@@ -154,8 +160,13 @@ impl Round {
             if tiers.fill(&key, &item, ticket, evicted) {
                 fills.push(ticket.clone());
             }
-            self.found.push((key, item));
+            self.loaded.push((key, item));
         }
         fills
+    }
+
+    pub(super) fn finish(mut self) -> Vec<(Arc<str>, Item)> {
+        self.loaded.append(&mut self.read);
+        self.loaded
     }
 }

@@ -95,7 +95,7 @@ impl DiskTier {
         stats.last_disk_error = Some(error.to_string());
     }
 
-    fn is_live(&self, item: &Item) -> bool {
+    pub(super) fn is_live(&self, item: &Item) -> bool {
         !item.deadline.has_passed(self.clocks.wall())
     }
 }

@@ -58,8 +58,7 @@ impl Tiers {
         self.disk.tend();
         let item = self.promote_in_turn(key)?;
         // The user's clock stood still over that read, however slow.
-        let is_live = !item.deadline.has_passed(self.clocks.wall());
-        is_live.then(|| item.value.into_bytes())
+        self.disk.is_live(&item).then(|| item.value.into_bytes())
     }
 
     fn promote_in_turn(&self, key: &str) -> Option<Item> {
@@ -104,8 +103,7 @@ impl Tiers {
     ) -> bool {
         let hold = self.clocks.hold();
         let offer = || self.memory.put_if_absent(key.clone(), item.clone());
-        let is_filled = !item.deadline.has_passed(self.clocks.wall())
-            && ticket.fill(key, item, || offer().is_none());
+        let is_filled = self.disk.is_live(item) && ticket.fill(key, item, || offer().is_none());
         evicted.extend(hold.end());
         is_filled
     }

@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 use std::pin::pin;
 use std::sync::Arc;
-use std::task::{Context, Waker};
+use std::task::{Context, Poll, Waker};
 
 use parking_lot::Mutex;
 
@@ -13,6 +13,19 @@ const VALUE_LEN: usize = 256 << 10;
 
 fn poll_once_and_drop(future: impl Future) {
     let _ = pin!(future).poll(&mut Context::from_waker(Waker::noop()));
+}
+
+/// Runs a future whose cache's workers are paused.
+fn finish<T>(cache: &TieredCache, future: impl Future<Output = T>) -> T {
+    let mut future = pin!(future);
+    for _ in 0..10 {
+        let mut context = Context::from_waker(Waker::noop());
+        if let Poll::Ready(output) = future.as_mut().poll(&mut context) {
+            return output;
+        }
+        cache.workers.finish();
+    }
+    panic!("it waits for something other than the workers");
 }
 
 #[test]
@@ -140,4 +153,57 @@ fn a_worker_may_drop_the_last_handle() {
     stall.wait_until_reached();
     drop((cache, stall));
     was_dropped.recv_timeout(PATIENCE).unwrap();
+}
+
+#[test]
+fn a_value_that_expires_between_its_read_and_the_next_poll_is_not_shared() {
+    let machine = Machine::default();
+    (machine
+        .open()
+        .put_with_ttl("k", "old", Duration::from_secs(60)))
+    .unwrap();
+    let cache = machine.open();
+    cache.workers.pause();
+    let mut first = pin!(cache.get_with_async("k", async { "new".into() }));
+    poll_once_and_drop(&mut first);
+    cache.workers.finish();
+    machine.advance(60);
+    let mut late = pin!(cache.get_with_async("k", async { "new".into() }));
+    poll_once_and_drop(&mut late);
+    poll_once_and_drop(&mut first);
+    assert_eq!(finish(&cache, late), "new");
+}
+
+#[test]
+fn a_value_that_expires_during_a_bulk_load_is_not_shared() {
+    for expires_in_the_loader in [false, true] {
+        let machine = Machine::default();
+        (machine
+            .open()
+            .put_with_ttl("k", "old", Duration::from_secs(60)))
+        .unwrap();
+        let cache = machine.open();
+        cache.workers.pause();
+        let gate = tokio::sync::Semaphore::new(0);
+        let mut bulk = pin!(cache.get_all_with_async(["k", "slow"], |keys| async {
+            drop(gate.acquire().await);
+            capitals(keys)
+        }));
+        // The first look fails, so the value is found only once its key has been claimed.
+        machine.break_disk();
+        poll_once_and_drop(&mut bulk);
+        cache.workers.finish();
+        machine.fs.heal();
+        poll_once_and_drop(&mut bulk);
+        cache.workers.finish();
+        if expires_in_the_loader {
+            poll_once_and_drop(&mut bulk);
+        }
+        machine.advance(60);
+        let mut late = pin!(cache.get_with_async("k", async { "K".into() }));
+        poll_once_and_drop(&mut late);
+        gate.close();
+        finish(&cache, bulk);
+        assert_eq!(finish(&cache, late), "K");
+    }
 }
