@@ -108,8 +108,10 @@ impl Shared {
         let catalog = state.catalog();
         doomed.extend(catalog.take_undeleted(1));
         doomed.extend(catalog.take_cleared(CLEARED_PER_COMMIT));
-        let _ = catalog.journal.maintain(&catalog.index);
         let _ = self.delete_files(&mut state, &doomed);
+        // Afterwards, since a compaction forgets that those files were the cache's.
+        let catalog = state.catalog();
+        let _ = catalog.journal.maintain(&catalog.index);
         outcome
     }
 

@@ -86,8 +86,8 @@ impl Catalog {
         }
 
         // Deleting comes first because it makes room. A file that stays is never served, and the
-        // next open tries again.
-        for name in &garbage {
+        // next open tries again. In reverse, so that each key's value 0 goes last.
+        for name in garbage.iter().rev() {
             let _ = dir.remove(name);
         }
         if has_lookalikes {

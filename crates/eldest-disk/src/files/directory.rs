@@ -125,9 +125,11 @@ impl Directory {
         }
     }
 
-    /// Tries every value, and returns the first error.
+    /// Tries every value, and returns the first error. Value 0 goes last, so that what a kill leaves
+    /// can be told from a rotated log.
     pub(crate) fn remove_values(&self, key: &str, value_count: usize) -> Result<()> {
         (0..value_count)
+            .rev()
             .map(|index| self.remove(&value_name(key, index)))
             .fold(Ok(()), Result::and)
     }

@@ -1,7 +1,8 @@
 //! Telling the cache's leftovers from the files of others.
 //!
 //! `syslog.1` is named like a value, so a name proves nothing. It is believed only in a directory
-//! that shows no sign of being shared. Elsewhere a file must be known to be the cache's.
+//! that shows no sign of being shared, and only if the key is a digest or has a first value,
+//! which a rotated log has not. Any other file must be known to be the cache's.
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -17,7 +18,7 @@ pub(crate) type Recognize = fn(&str, &[u8]) -> bool;
 pub(super) struct Leftovers<'a> {
     /// Sorted.
     pub(super) ours: Vec<&'a str>,
-    /// Some file is named like a value, but is not known to be one.
+    /// The directory is shared, and some file is named like a value but is not known to be one.
     pub(super) has_lookalikes: bool,
 }
 
@@ -38,7 +39,7 @@ pub(super) fn find_leftovers<'a>(
             // `libz.so.1` looks like a value of AOSP's, but such a key counts only if it is known.
             Some(file) if !is_valid_key(file.key) => is_shared = true,
             Some(file) if file.stage == Stage::OurDraft => ours.push(name),
-            Some(file) => doubtful.push((name, file.key)),
+            Some(file) => doubtful.push((name, file)),
             None => match name {
                 names::JOURNAL | names::LOCK => {}
                 names::JOURNAL_TEMP => ours.push(name),
@@ -49,15 +50,20 @@ pub(super) fn find_leftovers<'a>(
     }
     // Without a journal these were here before the cache, unless their names give them away. An
     // application that can recognize its entries names them all by digests.
-    let needs_digests = !has_journal || recognize.is_some();
-    is_shared |= needs_digests && doubtful.iter().any(|(_, key)| !is_digest(key));
+    let was_a_cache = has_journal || has_header(dir, names::JOURNAL_TEMP);
+    let needs_digests = !was_a_cache || recognize.is_some();
+    is_shared |= needs_digests && doubtful.iter().any(|(_, file)| !is_digest(file.key));
 
     if has_backup && (!is_shared || Source::open(dir, names::JOURNAL_BACKUP).is_ok()) {
         ours.push(names::JOURNAL_BACKUP);
     }
-    let mut foreign = HashSet::new();
-    if is_shared && !doubtful.is_empty() {
-        foreign.extend(doubtful.iter().map(|&(_, key)| key));
+    let mut foreign: HashSet<_> = doubtful.iter().map(|(_, file)| file.key).collect();
+    for (_, file) in &doubtful {
+        if !is_shared && (file.index == 0 || is_digest(file.key)) {
+            foreign.remove(file.key);
+        }
+    }
+    if !foreign.is_empty() {
         if let Some(source) = Source::find(dir)? {
             source.for_each_key(dir, |key| _ = foreign.remove(key))?;
         }
@@ -66,12 +72,17 @@ pub(super) fn find_leftovers<'a>(
             foreign.retain(|key| !(is_digest(key) && is_ours(key)));
         }
     }
-    doubtful.retain(|(_, key)| !foreign.contains(key));
+    doubtful.retain(|(_, file)| !foreign.contains(file.key));
     ours.extend(doubtful.into_iter().map(|(name, _)| name));
     ours.sort_unstable();
-    let has_lookalikes = !foreign.is_empty();
+    // Power loss can leave part of an entry too, and that must not stop all later sweeping.
+    let has_lookalikes = is_shared && !foreign.is_empty();
     Ok(Leftovers {
         ours,
         has_lookalikes,
     })
+}
+
+fn has_header(dir: &Arc<Directory>, name: &'static str) -> bool {
+    matches!(Source::open(dir, name), Ok(Some(source)) if source.header.is_some())
 }

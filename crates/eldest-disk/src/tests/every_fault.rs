@@ -56,6 +56,7 @@ struct Expected {
 struct Run {
     fs: FakeFs,
     durable: bool,
+    fault: Fault,
     cache: Option<DiskLruCache>,
     keys: BTreeMap<&'static str, Expected>,
     errors: usize,
@@ -81,6 +82,7 @@ impl Run {
         let mut run = Self {
             fs,
             durable,
+            fault,
             cache: None,
             keys,
             errors: 0,
@@ -204,7 +206,24 @@ impl Run {
         assert!(cache.size() <= MAX_SIZE);
     }
 
-    fn assert_survives(&self, disk: &FakeFs) {
+    fn assert_survives_a_kill(&self) {
+        let disk = self.fs.after_kill();
+        self.assert_swept(&self.reopen_and_check(&disk), &disk);
+    }
+
+    fn assert_swept(&self, cache: &DiskLruCache, disk: &FakeFs) {
+        match self.fault {
+            Fault::Io => assert_files_match_but_for_lone_values(cache, disk),
+            _ => assert_files_match(cache, disk),
+        }
+    }
+
+    fn assert_survives_power_loss(&self, seed: u64) {
+        let disk = self.fs.after_power_loss(seed);
+        assert_files_match_but_for_lone_values(&self.reopen_and_check(&disk), &disk);
+    }
+
+    fn reopen_and_check(&self, disk: &FakeFs) -> DiskLruCache {
         let cache = open(disk, MAX_SIZE);
         for (key, expected) in &self.keys {
             let found = get(&cache, key).unwrap();
@@ -214,7 +233,7 @@ impl Run {
                 expected.after_crash
             );
         }
-        assert_files_match(&cache, disk);
+        cache
     }
 
     /// With the fault gone, the same cache serves what it held, saves it, and takes writes.
@@ -235,8 +254,19 @@ impl Run {
         drop(cache);
         let cache = open(&self.fs, MAX_SIZE);
         assert_entry(&cache, "z", "new", "entry");
-        assert_files_match(&cache, &self.fs);
+        self.assert_swept(&cache, &self.fs);
     }
+}
+
+/// Power loss or a failed deletion can leave a value 1 alone and unrecorded, like a rotated log.
+fn assert_files_match_but_for_lone_values(cache: &DiskLruCache, disk: &FakeFs) {
+    let files = disk.contents();
+    for key in files.keys().filter_map(|name| name.strip_suffix(".1")) {
+        if !files.contains_key(&format!("{key}.0")) {
+            disk.lose(&format!("{key}.1"));
+        }
+    }
+    assert_files_match(cache, disk);
 }
 
 /// Runs the script once for every operation, with a fault that lasts for `length` operations.
@@ -264,9 +294,9 @@ fn assert_recovers_from(fault: Fault) {
         let mut errors = 0;
         for_every_operation(durable, fault, length, |run| {
             errors += run.errors;
-            run.assert_survives(&run.fs.after_kill());
+            run.assert_survives_a_kill();
             if durable {
-                run.assert_survives(&run.fs.after_power_loss(0));
+                run.assert_survives_power_loss(0);
             }
             run.assert_recovers();
         });
@@ -298,7 +328,7 @@ fn short_writes_are_completed() {
 fn durable_mode_survives_power_loss_at_every_operation() {
     // A disk on which everything fails from some operation on is frozen at that operation.
     for_every_operation(true, Fault::Io, usize::MAX, |run| {
-        (0..24).for_each(|seed| run.assert_survives(&run.fs.after_power_loss(seed)));
+        (0..24).for_each(|seed| run.assert_survives_power_loss(seed));
     });
 }
 
@@ -312,7 +342,7 @@ fn the_default_mode_opens_and_works_after_power_loss() {
             assert!(put(&cache, "z", "new", "entry").unwrap());
             // Without a journal, nothing shows that the other files are the cache's.
             if had_journal {
-                assert_files_match(&cache, &disk);
+                assert_files_match_but_for_lone_values(&cache, &disk);
             } else {
                 assert_eq!(cache.len(), 1);
             }

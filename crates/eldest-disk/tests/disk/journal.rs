@@ -94,12 +94,7 @@ fn the_backup_is_used_only_without_a_journal_and_the_temporary_never() {
         }
         let cache = dir.open();
         assert_eq!(keys(&cache), expected);
-        if expected.is_empty() {
-            let unclaimed = ["a.0", "a.1", "b.0", "b.1", "journal", "journal.shared"];
-            assert_eq!(dir.names(), unclaimed);
-        } else {
-            dir.assert_matches(&cache);
-        }
+        dir.assert_matches(&cache);
     }
 }
 

@@ -55,6 +55,30 @@ fn files_that_come_later_are_kept_and_known_leftovers_are_not() {
 }
 
 #[test]
+fn lookalikes_that_come_later_and_have_no_first_value_are_kept() {
+    let neighbours: [&[&str]; 4] = [
+        &["syslog.1"],
+        &["syslog.1", "messages.1"],
+        &["upload.1.tmp"],
+        &["db.1.tmp", "db.1"],
+    ];
+    for names in neighbours {
+        let dir = Dir::with("CLEAN a 2 2\nREMOVE removed\n", &["a", "orphan", "removed"]);
+        dir.remove("removed.0");
+        names.iter().for_each(|name| dir.write(name, "kept"));
+        assert_entry(&dir.open(), "a", "a0", "a1");
+        assert_kept(&dir, names);
+        assert_eq!(inspect(&dir.path).unwrap().report.findings(), []);
+        dir.write("journal", "");
+        put(&dir.open(), "b", "x", "y");
+        let upgraded = DiskLruCache::open(&dir.path, 101, 3, 100).unwrap();
+        upgraded.delete().unwrap();
+        assert_kept(&dir, names);
+        assert_eq!(dir.names().len(), names.len(), "{:?}", dir.names());
+    }
+}
+
+#[test]
 fn some_other_file_named_like_a_compaction_is_an_error() {
     let dir = Dir::new();
     dir.write("journal.tmp", "kept");
