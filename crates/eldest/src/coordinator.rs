@@ -69,7 +69,7 @@ impl Coordinator {
     }
 
     /// Accounts for an entry's removal, if `when` holds.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn remove_entry(&self, size: u64, when: When) -> bool {
         self.follow(self.budget.change(None, Some(size), when))
     }

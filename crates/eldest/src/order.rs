@@ -5,7 +5,7 @@ mod frecency;
 mod lru;
 mod search;
 
-use frecency::{Epoch, Frecency};
+use frecency::Frecency;
 use lru::Lru;
 pub(crate) use search::{Context, Eviction, Search, Trail, Writer};
 
@@ -54,15 +54,17 @@ impl Scheme {
 
 pub(crate) enum Order {
     Lru(Lru),
-    /// The epoch is all that a hit reads, so it lies beside the lock.
-    Frecency(Box<Frecency>, Epoch),
+    Frecency(Box<Frecency>),
 }
+
+// Any larger, and it would push a field that puts write out of the lock's cache line.
+const _: () = assert!(size_of::<Order>() <= 16);
 
 impl Order {
     pub(crate) fn new(scheme: Scheme) -> Self {
         match scheme {
             Scheme::Lru(recency) => Self::Lru(Lru::new(recency)),
-            Scheme::Frecency => Self::Frecency(Box::new(Frecency::new()), 0),
+            Scheme::Frecency => Self::Frecency(Box::new(Frecency::new())),
         }
     }
 
@@ -70,7 +72,7 @@ impl Order {
     pub(crate) fn note_wait(&mut self) {
         match self {
             Self::Lru(lru) => lru.note_wait(),
-            Self::Frecency(..) => {}
+            Self::Frecency(_) => {}
         }
     }
 
@@ -79,24 +81,24 @@ impl Order {
     pub(crate) fn begin_call(&mut self, coordinator: &Coordinator) -> Slack {
         match self {
             Self::Lru(lru) => lru.begin_call(coordinator),
-            Self::Frecency(..) => Slack::NONE,
+            Self::Frecency(_) => Slack::NONE,
         }
     }
 
     /// A key with this hash is about to be added.
     #[inline]
     pub(crate) fn expect(&self, hash: u32) {
-        if let Self::Frecency(frecency, _) = self {
+        if let Self::Frecency(frecency) = self {
             frecency.expect(hash);
         }
     }
 
     /// Queues a new entry.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn add<K, V>(&mut self, shard: &mut Shard<K, V>, context: Context<'_>, slot: Slot) {
         match self {
             Self::Lru(lru) => lru.add(shard, context, slot),
-            Self::Frecency(frecency, epoch) => frecency.add(shard, slot, epoch),
+            Self::Frecency(frecency) => frecency.add(shard, slot),
         }
     }
 
@@ -109,19 +111,19 @@ impl Order {
     ) {
         match self {
             Self::Lru(lru) => lru.add(shard, context, slot),
-            Self::Frecency(frecency, epoch) => frecency.requeue(shard, slot, *epoch),
+            Self::Frecency(frecency) => frecency.requeue(shard, slot),
         }
     }
 
     /// Makes a new entry outlast those that came before it, as one that is restored must.
     pub(crate) fn favour<K, V>(&mut self, shard: &mut Shard<K, V>, slot: Slot) {
-        if let Self::Frecency(frecency, _) = self {
+        if let Self::Frecency(frecency) = self {
             frecency.promote(shard, slot);
         }
     }
 
     /// Records a use of an entry, which may be pinned.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn touch<K, V>(
         &mut self,
         shard: &mut Shard<K, V>,
@@ -130,24 +132,24 @@ impl Order {
     ) {
         match self {
             Self::Lru(lru) => lru.touch(shard, context, slot),
-            Self::Frecency(_, epoch) => frecency::touch(shard, slot, *epoch),
+            Self::Frecency(frecency) => frecency.touch(shard, slot),
         }
     }
 
     /// Takes an entry out of its queue, because it is leaving or being pinned.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn remove<K, V>(&mut self, shard: &mut Shard<K, V>, slot: Slot) {
         match self {
             Self::Lru(lru) => lru.remove(shard, slot),
-            Self::Frecency(frecency, _) => frecency.remove(shard, slot),
+            Self::Frecency(frecency) => frecency.remove(shard, slot),
         }
     }
 
     /// The same, for the victim at hand.
     #[inline]
     pub(crate) fn evict<K, V>(&mut self, shard: &mut Shard<K, V>, slot: Slot) {
-        if let Self::Frecency(frecency, epoch) = self {
-            frecency.remember(shard, slot, *epoch);
+        if let Self::Frecency(frecency) = self {
+            frecency.remember(shard, slot);
         }
         self.remove(shard, slot);
     }
@@ -162,14 +164,12 @@ impl Order {
     ) -> Option<Slot> {
         match self {
             Self::Lru(lru) => lru.head_if_nearly_eldest(shard, context),
-            Self::Frecency(frecency, epoch) => {
-                frecency.victim_at_hand(shard, context, size, *epoch)
-            }
+            Self::Frecency(frecency) => frecency.victim_at_hand(shard, context, size),
         }
     }
 
     /// This shard's part in a search.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn release<K, V>(
         &mut self,
         shard: &mut Shard<K, V>,
@@ -179,9 +179,7 @@ impl Order {
     ) -> Search {
         match self {
             Self::Lru(lru) => lru.release(shard, context, request, trail.step),
-            Self::Frecency(frecency, epoch) => {
-                frecency.release(shard, context, request, trail, *epoch)
-            }
+            Self::Frecency(frecency) => frecency.release(shard, context, request, trail),
         }
     }
 
@@ -189,7 +187,7 @@ impl Order {
     pub(crate) fn rank<K, V>(&self, shard: &Shard<K, V>, slot: Slot) -> u64 {
         match self {
             Self::Lru(_) => shard.mark(slot),
-            Self::Frecency(_, epoch) => frecency::rank(shard, slot, *epoch),
+            Self::Frecency(frecency) => frecency.rank(shard, slot),
         }
     }
 
@@ -204,7 +202,7 @@ impl Order {
     fn queues(&self) -> [&Queue; 2] {
         match self {
             Self::Lru(lru) => lru.queues(),
-            Self::Frecency(frecency, _) => frecency.queues(),
+            Self::Frecency(frecency) => frecency.queues(),
         }
     }
 
@@ -212,7 +210,7 @@ impl Order {
     pub(crate) fn renumber(&mut self, moves: &Renumbering, len: usize) {
         match self {
             Self::Lru(lru) => lru.renumber(moves),
-            Self::Frecency(frecency, _) => frecency.renumber(moves, len),
+            Self::Frecency(frecency) => frecency.renumber(moves, len),
         }
     }
 
@@ -223,7 +221,7 @@ impl Order {
         assert_eq!(queued[0] + queued[1] + pinned, shard.len(), "a lost entry");
         match self {
             Self::Lru(lru) => lru.validate(shard, context),
-            Self::Frecency(frecency, _) => frecency.validate(shard),
+            Self::Frecency(frecency) => frecency.validate(shard),
         }
     }
 }

@@ -197,7 +197,7 @@ impl<K, V> Shard<K, V> {
     }
 
     /// Takes out an entry that is in no queue.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn take(&mut self, slot: Slot) -> (K, V) {
         let entry = self.entries.take(slot);
         self.index.remove(self.hash(slot), slot);
@@ -278,6 +278,23 @@ impl<K, V> Shard<K, V> {
         self.entries.mark(slot)
     }
 
+    /// The marks and sizes of the slots from this one on.
+    #[inline]
+    pub(crate) fn marks_and_sizes(&self, first: Slot) -> impl Iterator<Item = (u64, u64)> {
+        let sizes = (self.sizes.as_ref()).and_then(|sizes| sizes.get(first as usize..));
+        let size = move |offset| sizes.and_then(|sizes: &[u64]| sizes.get(offset).copied());
+        let marks = self.entries.marks(first).enumerate();
+        marks.map(move |(offset, mark)| (mark, size(offset).unwrap_or(1)))
+    }
+
+    /// Starts loading the marks of `count` slots.
+    #[inline]
+    pub(crate) fn prefetch_marks(&self, first: Slot, count: Slot) {
+        (first..first.saturating_add(count))
+            .step_by(2)
+            .for_each(|slot| self.entries.prefetch(slot));
+    }
+
     /// `mark` must not be zero.
     #[inline]
     pub(crate) fn set_mark(&mut self, slot: Slot, mark: u64) {
@@ -338,6 +355,12 @@ impl<K, V> Shard<K, V> {
     #[inline]
     pub(crate) fn is_due_for_refresh(&self, slot: Slot) -> bool {
         matches!(&self.timers, Some(timers) if timers.is_due_for_refresh(slot))
+    }
+
+    /// Whether the entry has neither expired nor become due for a refresh.
+    #[inline]
+    pub(crate) fn is_fresh(&self, slot: Slot) -> bool {
+        self.timers().is_none_or(|timers| timers.is_fresh(slot))
     }
 
     /// When the entry expires or is due for a refresh, whichever comes first.

@@ -8,9 +8,9 @@ use equivalent::Equivalent;
 use super::LruCache;
 use super::write::Offer;
 use crate::panics::Panics;
-use crate::shard::Seen;
-use crate::store::{Counting, Place};
-use crate::time::Glance;
+use crate::shard::{Seen, Slot};
+use crate::store::{Counting, Locked, Place};
+use crate::time::{Glance, Nanos, UNREAD};
 
 impl<K, V, S> LruCache<K, V, S>
 where
@@ -61,8 +61,9 @@ where
     where
         Q: Hash + Equivalent<K> + ?Sized,
     {
-        let (place, glance) = (self.place_of(key), self.glance());
-        if let Some(seen) = self.look_up_unlocked((place, key), glance, Counting::Nothing, &read) {
+        let place = self.place_of(key);
+        let (seen, glance) = self.look_up_unlocked(place, key, Counting::Nothing, &read);
+        if let Some(seen) = seen {
             return seen.into_option();
         }
         let (shard, found) = self.store().find(place, key, glance);
@@ -72,52 +73,62 @@ where
 
     #[inline(always)]
     fn look_up<Q: Equivalent<K> + ?Sized>(&self, place: Place, key: &Q) -> Option<V> {
-        let (glance, counting) = (self.glance(), Counting::HitsAndMisses);
-        if let Some(seen) = self.look_up_unlocked((place, key), glance, counting, V::clone) {
-            return seen.into_option();
+        if self.store().has_gallery() {
+            return match self.look_up_unlocked(place, key, Counting::HitsAndMisses, V::clone) {
+                (Some(seen), _) => seen.into_option(),
+                (None, glance) => self.look_up_at(place, key, glance),
+            };
         }
         if !self.is_timed() {
             let (mut shard, found) = self.store().find(place, key, Glance::UNREAD);
             if shard.timers().is_none() {
                 shard.count_lookup(found);
-                shard.invite_readers(found);
                 return found.map(|slot| shard.value(slot).clone());
             }
         }
-        self.look_up_timed(place, key, glance)
+        self.look_up_at(place, key, self.glance())
     }
 
     #[inline(never)]
-    fn look_up_timed<Q>(&self, place: Place, key: &Q, glance: Glance) -> Option<V>
+    fn look_up_at<Q>(&self, place: Place, key: &Q, glance: Glance) -> Option<V>
     where
         Q: Equivalent<K> + ?Sized,
     {
         self.look_up_locked(place, key, glance, V::clone)
     }
 
-    /// `None` if this takes the lock.
+    /// What can be told without the lock, if anything, and the time at which to try with it.
     #[inline(always)]
     pub(super) fn look_up_unlocked<Q: Equivalent<K> + ?Sized, R>(
         &self,
-        wanted: (Place, &Q),
-        glance: Glance,
+        place: Place,
+        key: &Q,
         counting: Counting,
         read: impl FnOnce(&V) -> R,
-    ) -> Option<Seen<R>> {
-        if !self.store().has_gallery() {
-            return None;
-        }
-        let mut horizon = glance.horizon;
+    ) -> (Option<Seen<R>>, Glance) {
+        let (mut glance, mut horizon) = (Glance::UNREAD, UNREAD);
         if self.is_timed() {
+            glance = self.glance();
             // The locked way also does a call's share of removing them.
             if self.has_expired_entries(glance.now) {
-                return None;
+                return (None, glance);
             }
-            if let Some(clock) = &self.hooks().clock {
-                horizon = horizon.max(clock.latest());
-            }
+            let clock = self.hooks().clock.as_ref();
+            horizon = clock.map_or(glance.horizon, |clock| clock.latest().max(glance.horizon));
         }
-        (self.store()).find_unlocked(wanted, horizon, counting, read)
+        let seen = (self.store()).find_unlocked((place, key), horizon, counting, read);
+        (seen, glance)
+    }
+
+    /// Whether a lookup that has `found` this has nothing to remove or refresh.
+    #[inline]
+    pub(super) fn is_uneventful(
+        &self,
+        shard: &Locked<'_, K, V>,
+        found: Option<Slot>,
+        now: Nanos,
+    ) -> bool {
+        found.is_none_or(|slot| shard.is_fresh(slot)) && !self.has_expired_entries(now)
     }
 
     /// A hit or a miss, with all that time may add to it.
@@ -129,12 +140,28 @@ where
         glance: Glance,
         read: impl FnOnce(&V) -> R,
     ) -> Option<R> {
+        let (mut shard, found) = self.store().find(place, key, glance);
+        if self.is_uneventful(&shard, found, glance.now) {
+            shard.count_lookup(found);
+            shard.invite_readers(found);
+            return found.map(|slot| read(shard.value(slot)));
+        }
+        self.finish_lookup((shard, found), place, glance, read)
+    }
+
+    #[inline(never)]
+    fn finish_lookup<R>(
+        &self,
+        (shard, found): (Locked<'_, K, V>, Option<Slot>),
+        place: Place,
+        glance: Glance,
+        read: impl FnOnce(&V) -> R,
+    ) -> Option<R> {
         // Declared before the lock, so that a panic drops them after it.
         let (mut value, mut refresh, mut expired) = (None, None, None);
-        let (mut shard, found) = self.store().find(place, key, glance);
+        let mut shard = shard;
         let live = found.filter(|&slot| !shard.is_expired(slot));
         shard.count_lookup(live);
-        shard.invite_readers(live);
         if let Some(slot) = live {
             value = Some(read(shard.value(slot)));
             refresh = self.claim_for_refresher(&mut shard, place, slot);

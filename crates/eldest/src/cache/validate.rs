@@ -64,8 +64,8 @@ where
     /// Moves a shard's time on, as millions of puts would.
     #[cfg(test)]
     pub(crate) fn skip_to_epoch(&self, shard: usize, later: u32) {
-        if let crate::order::Order::Frecency(_, epoch) = self.store().lock(shard, UNREAD).order() {
-            *epoch = later;
+        if let crate::order::Order::Frecency(frecency) = self.store().lock(shard, UNREAD).order() {
+            frecency.skip_to_epoch(later);
         }
     }
 

@@ -18,8 +18,10 @@ pub(crate) struct Minima {
     // still a lower bound on all that the reader's call could have seen, so `Relaxed` is enough.
     least: AtomicU64,
     leader: AtomicUsize,
-    /// A tournament: node 1 is the root, and the second half holds the leaves.
+    /// A tournament: node 1 is the root, and the second half holds the leaves. Empty until it is
+    /// first locked, since a cache may have no use for it.
     tree: Mutex<Box<[Bound]>>,
+    shards: usize,
 }
 
 impl Minima {
@@ -27,7 +29,8 @@ impl Minima {
         Self {
             least: AtomicU64::new(NOTHING),
             leader: AtomicUsize::new(0),
-            tree: Mutex::new(vec![(NOTHING, 0); 2 * shards].into()),
+            tree: Mutex::new(Box::default()),
+            shards,
         }
     }
 
@@ -45,8 +48,16 @@ impl Minima {
     /// The caller holds the lock of each shard that it publishes for.
     #[inline]
     pub(crate) fn lock(&self) -> Tournament<'_> {
-        let tree = self.tree.lock();
+        let mut tree = self.tree.lock();
+        if tree.is_empty() {
+            *tree = self.new_tree();
+        }
         Tournament { minima: self, tree }
+    }
+
+    #[cold]
+    fn new_tree(&self) -> Box<[Bound]> {
+        vec![(NOTHING, 0); 2 * self.shards].into()
     }
 }
 

@@ -8,6 +8,7 @@
 
 mod ghosts;
 mod payer;
+mod sample;
 mod usage;
 
 use std::ops::ControlFlow::{Break, Continue};
@@ -15,8 +16,8 @@ use std::ops::ControlFlow::{Break, Continue};
 use ghosts::{Ghosts, Side};
 use payer::Round;
 pub(super) use payer::{first_shard, steps};
-pub(super) use usage::Epoch;
-use usage::{EPOCH_MASK, Mark, Usage, weighed};
+use sample::{Quest, Sample};
+use usage::{EPOCH_MASK, Epoch, Mark, Usage, weighed};
 
 use super::search::{Context, Eviction, Search, Trail};
 use crate::coordinator::When;
@@ -24,10 +25,6 @@ use crate::shard::{Queue, Renumbering, Shard, Slot};
 
 /// An epoch lasts for as many additions as the shard has entries, over this.
 const EPOCHS_PER_TURNOVER: usize = 8;
-
-/// How many slots one look for main's victim covers. Neighbouring slots rather than the front of
-/// the queue, because those would be a chain of cache misses.
-const SAMPLE: Slot = 12;
 
 /// One bucket of ghosts is swept in this many additions, which covers all in 256 epochs or fewer.
 const SWEEP_INTERVAL: u32 = 32;
@@ -55,21 +52,15 @@ pub(crate) struct Frecency {
     /// The worst of main that the last sample found, if it is still there.
     suspect: Option<Slot>,
     window_share: f32,
-    ghosts: Own<Ghosts>,
+    calm: Calm,
 }
 
+/// What is written seldom, in a cache line of its own.
 #[derive(Default)]
 #[repr(align(64))]
-struct Own<T>(T);
-
-/// A look at main.
-#[derive(Clone, Copy)]
-struct Sample {
-    /// Zero if main has nothing to offer.
-    badness: u64,
-    worst: Option<Slot>,
-    /// How many entries were seen at the front of the queue, for want of any under the hand.
-    from_queue: usize,
+struct Calm {
+    epoch: Epoch,
+    ghosts: Ghosts,
 }
 
 /// The next victim, and how it was found.
@@ -84,22 +75,6 @@ fn mark_of<K, V>(shard: &Shard<K, V>, slot: Slot) -> Mark {
     Mark(shard.mark(slot))
 }
 
-/// Records a use of an entry, which may be pinned.
-#[inline]
-pub(super) fn touch<K, V>(shard: &mut Shard<K, V>, slot: Slot, now: Epoch) {
-    if let Some(mark) = mark_of(shard, slot).after_use(now) {
-        shard.set_mark(slot, mark.0);
-    }
-}
-
-/// Entries that were only ever put come first, however new they are: a scan leaves those.
-pub(super) fn rank<K, V>(shard: &Shard<K, V>, slot: Slot, now: Epoch) -> u64 {
-    let mark = mark_of(shard, slot);
-    let usage = mark.usage(now);
-    let was_used = mark.was_hit() || usage.count > 0;
-    (u64::from(was_used) << 63) + (u64::MAX >> 1) - usage.badness()
-}
-
 impl Frecency {
     pub(super) fn new() -> Self {
         Self {
@@ -111,21 +86,37 @@ impl Frecency {
             hand: 0,
             suspect: None,
             window_share: FIRST_SHARE,
-            ghosts: Own::default(),
+            calm: Calm::default(),
         }
+    }
+
+    /// Records a use of an entry, which may be pinned.
+    #[inline]
+    pub(super) fn touch<K, V>(&self, shard: &mut Shard<K, V>, slot: Slot) {
+        if let Some(mark) = mark_of(shard, slot).after_use(self.calm.epoch) {
+            shard.set_mark(slot, mark.0);
+        }
+    }
+
+    /// Entries that were only ever put come first, however new they are: a scan leaves those.
+    pub(super) fn rank<K, V>(&self, shard: &Shard<K, V>, slot: Slot) -> u64 {
+        let mark = mark_of(shard, slot);
+        let usage = mark.usage(self.calm.epoch);
+        let was_used = mark.was_hit() || usage.count > 0;
+        (u64::from(was_used) << 63) + (u64::MAX >> 1) - usage.badness()
     }
 
     /// Starts loading what adding a key with this hash will read.
     #[inline]
     pub(super) fn expect(&self, hash: u32) {
-        self.ghosts.0.prefetch(hash);
+        self.calm.ghosts.prefetch(hash);
     }
 
     #[inline]
-    pub(super) fn add<K, V>(&mut self, shard: &mut Shard<K, V>, slot: Slot, epoch: &mut Epoch) {
-        self.count_addition(shard, epoch);
-        let now = *epoch;
-        let mark = match self.ghosts.0.recall(shard.hash(slot), now) {
+    pub(super) fn add<K, V>(&mut self, shard: &mut Shard<K, V>, slot: Slot) {
+        self.count_addition(shard);
+        let now = self.calm.epoch;
+        let mark = match self.calm.ghosts.recall(shard.hash(slot), now) {
             Some(ghost) => self.welcome_back(shard, slot, ghost, now),
             None => Mark::new(now, 0),
         };
@@ -142,8 +133,8 @@ impl Frecency {
     }
 
     #[inline]
-    fn count_addition<K, V>(&mut self, shard: &mut Shard<K, V>, epoch: &mut Epoch) {
-        let ghosts = &mut self.ghosts.0;
+    fn count_addition<K, V>(&mut self, shard: &mut Shard<K, V>) {
+        let Calm { epoch, ghosts } = &mut self.calm;
         if self.additions.is_multiple_of(SWEEP_INTERVAL) {
             ghosts.sweep(*epoch);
         }
@@ -164,10 +155,13 @@ impl Frecency {
         now: Epoch,
     ) -> Mark {
         if let Some(side) = lost_by {
-            let step = STEPS[side as usize] / self.ghosts.0.sized_for() as f32;
+            let step = STEPS[side as usize] / self.calm.ghosts.sized_for() as f32;
             self.window_share = (self.window_share + step).clamp(MIN_SHARE, MAX_SHARE);
         }
-        let (usage, sample) = (usage.used_again(), self.sample(shard, None, false, now));
+        let (usage, sample) = (
+            usage.used_again(),
+            self.sample(shard, Quest::for_a_put(now)),
+        );
         self.move_on(shard, sample);
         let mark = Mark::new(now, usage.count);
         match sample.worst.is_none() || usage.beats(shard.size(slot), sample.badness) {
@@ -181,7 +175,7 @@ impl Frecency {
         ((self.window_share * self.queued as f32) as u32).max(1)
     }
 
-    #[inline]
+    #[inline(always)]
     fn enqueue<K, V>(&mut self, shard: &mut Shard<K, V>, slot: Slot, mark: Mark) {
         shard.set_mark(slot, mark.0);
         self.queued += 1;
@@ -194,8 +188,8 @@ impl Frecency {
     }
 
     /// Queues an entry that was pinned, on the side that it was on. It has been in use until now.
-    pub(super) fn requeue<K, V>(&mut self, shard: &mut Shard<K, V>, slot: Slot, now: Epoch) {
-        touch(shard, slot, now);
+    pub(super) fn requeue<K, V>(&mut self, shard: &mut Shard<K, V>, slot: Slot) {
+        self.touch(shard, slot);
         self.enqueue(shard, slot, mark_of(shard, slot));
     }
 
@@ -209,7 +203,7 @@ impl Frecency {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn remove<K, V>(&mut self, shard: &mut Shard<K, V>, slot: Slot) {
         self.queued -= 1;
         if mark_of(shard, slot).is_in_main() {
@@ -221,7 +215,7 @@ impl Frecency {
             // The next victim, most likely.
             if let Some(head) = self.window.head() {
                 shard.prefetch_removal(head);
-                self.ghosts.0.prefetch(shard.hash(head));
+                self.calm.ghosts.prefetch(shard.hash(head));
                 if let Some(next) = Queue::newer_than(shard.links(), head) {
                     shard.prefetch_entry(next);
                 }
@@ -231,110 +225,27 @@ impl Frecency {
 
     /// Leaves a ghost of an entry that is about to be evicted for room.
     #[inline]
-    pub(super) fn remember<K, V>(&mut self, shard: &Shard<K, V>, slot: Slot, now: Epoch) {
-        let mark = mark_of(shard, slot);
+    pub(super) fn remember<K, V>(&mut self, shard: &Shard<K, V>, slot: Slot) {
+        let (mark, now) = (mark_of(shard, slot), self.calm.epoch);
         let side = if mark.is_in_main() {
             Side::Main
         } else {
             Side::Window
         };
-        (self.ghosts.0).remember(shard.hash(slot), (mark.usage(now), side), now, shard.len());
-    }
-
-    #[inline]
-    fn advance_hand<K, V>(&mut self, shard: &Shard<K, V>) {
-        let next = self.hand.saturating_add(SAMPLE);
-        self.hand = if (next as usize) < shard.capacity() {
-            next
-        } else {
-            0
-        };
-    }
-
-    /// The worst of the last suspect and the entries of main that are under the hand. Where those
-    /// are few, the front of the queue makes up the number, so that one is found in bounded time.
-    fn sample<K, V>(
-        &self,
-        shard: &Shard<K, V>,
-        spared: Option<Slot>,
-        is_trim: bool,
-        now: Epoch,
-    ) -> Sample {
-        let (mut worst, mut badness, mut seen) = (None, 0, 0);
-        let mut consider = |slot: Slot| {
-            let mark = mark_of(shard, slot);
-            let is_eligible = mark.is_in_main() && !shard.is_pinned(slot) && spared != Some(slot);
-            let own = if is_eligible {
-                weighed(mark.usage(now).badness(), shard.size(slot))
-            } else {
-                0
-            };
-            if own > badness {
-                (worst, badness) = (Some(slot), own);
-            }
-            usize::from(is_eligible)
-        };
-        self.suspect.map(&mut consider);
-        let end = (self.hand.saturating_add(SAMPLE)).min(shard.capacity() as Slot);
-        if is_trim {
-            seen = self.scattered(shard.capacity()).map(&mut consider).sum();
-        } else {
-            for slot in self.hand..end {
-                seen += consider(slot);
-            }
-        }
-        let mut from_queue = 0;
-        if seen < SAMPLE as usize / 2 {
-            for slot in self.main.iter(shard.links()).take(SAMPLE as usize - seen) {
-                consider(slot);
-                from_queue += 1;
-            }
-        }
-        Sample {
-            badness,
-            worst,
-            from_queue,
-        }
-    }
-
-    /// A sample for a trim, which differs with each entry that comes or goes. Keys that came together
-    /// are neighbours, so taking a victim at each stop of the hand would thin out the best as well.
-    fn scattered(&self, capacity: usize) -> impl Iterator<Item = Slot> + use<> {
-        let first = (self.queued ^ self.additions << 16).wrapping_mul(SAMPLE);
-        let point = move |step: Slot| first.wrapping_add(step).wrapping_mul(0x9e37_79b9);
-        (0..SAMPLE.min(capacity as Slot))
-            .map(move |step| ((u64::from(point(step)) * capacity as u64) >> 32) as Slot)
-    }
-
-    /// Makes the next sample a different one, but for this one's worst.
-    #[inline]
-    fn move_on<K, V>(&mut self, shard: &mut Shard<K, V>, sample: Sample) {
-        self.suspect = sample.worst;
-        self.advance_hand(shard);
-        for _ in 0..sample.from_queue {
-            if let Some(head) = self.main.head() {
-                self.main.remove(shard.links_mut(), head);
-                self.main.push(shard.links_mut(), head);
-            }
-        }
+        (self.calm.ghosts).remember(shard.hash(slot), (mark.usage(now), side), now, shard.len());
     }
 
     /// It changes nothing, so that a preview names the very entry that would go.
     #[inline]
-    fn choose<K, V>(
-        &self,
-        shard: &Shard<K, V>,
-        spared: Option<Slot>,
-        is_trim: bool,
-        now: Epoch,
-    ) -> Option<Choice> {
+    fn choose<K, V>(&self, shard: &Shard<K, V>, quest: Quest) -> Option<Choice> {
+        let Quest { now, spared, .. } = quest;
         let head = (self.window.iter(shard.links())).find(|&slot| spared != Some(slot));
         let challenger = head.filter(|_| self.window_len >= self.window_target());
         let (mut promoted, mut sample) = (None, None);
         let victim = match challenger {
             Some(head) if !mark_of(shard, head).was_hit() => challenger,
             _ => {
-                let main = *sample.insert(self.sample(shard, spared, is_trim, now));
+                let main = *sample.insert(self.sample(shard, quest));
                 let wins =
                     |head| (mark_of(shard, head).usage(now)).beats(shard.size(head), main.badness);
                 if challenger.is_none_or(wins) {
@@ -369,7 +280,6 @@ impl Frecency {
         shard: &mut Shard<K, V>,
         context: Context<'_>,
         size: u64,
-        now: Epoch,
     ) -> Option<Slot> {
         let coordinator = context.coordinator;
         if coordinator.budget.has_room_for(size)
@@ -378,7 +288,7 @@ impl Frecency {
         {
             return None;
         }
-        let choice = self.choose(shard, None, false, now)?;
+        let choice = self.choose(shard, Quest::for_a_put(self.calm.epoch))?;
         self.commit(shard, &choice);
         shard.conceal(choice.victim);
         Some(choice.victim)
@@ -390,12 +300,18 @@ impl Frecency {
         context: Context<'_>,
         request: &Eviction,
         trail: &mut Trail,
-        now: Epoch,
     ) -> Search {
-        let coordinator = context.coordinator;
+        let (coordinator, now) = (context.coordinator, self.calm.epoch);
         let choose = |round: &Round| {
-            let spared = round.spared(context, request);
-            self.choose(shard, spared, request.writer.is_none(), now)
+            let (spared, is_trim) = (round.spared(context, request), request.writer.is_none());
+            self.choose(
+                shard,
+                Quest {
+                    now,
+                    spared,
+                    is_trim,
+                },
+            )
         };
         if trail.step == 0 {
             trail.tour = payer::tour_len(coordinator);
@@ -421,7 +337,7 @@ impl Frecency {
             self.commit(shard, &choice);
             // What is evicted on request says nothing about the workload.
             if when == When::OverLimit && request.writer.is_some() {
-                self.remember(shard, choice.victim, now);
+                self.remember(shard, choice.victim);
             }
             if step > 0 || request.writer.is_none() {
                 payer::pass_turn(context);
@@ -439,9 +355,14 @@ impl Frecency {
         self.window.renumber(moves);
         self.main.renumber(moves);
         (self.hand, self.suspect) = (0, None);
-        if len == 0 || self.ghosts.0.are_too_many_for(len) {
-            self.ghosts = Own::default();
+        if len == 0 || self.calm.ghosts.are_too_many_for(len) {
+            self.calm.ghosts = Ghosts::default();
         }
+    }
+
+    #[cfg(test)]
+    pub(crate) fn skip_to_epoch(&mut self, later: Epoch) {
+        self.calm.epoch = later;
     }
 
     #[cfg(any(test, eldest_loom))]

@@ -9,6 +9,8 @@ use super::search::{Context, Eviction, Search};
 use crate::coordinator::{Coordinator, GRANT, NOTHING, Recency, Slack, Stamp};
 use crate::shard::{Queue, Renumbering, Shard, Slot};
 
+/// In this order, so that `Order` can keep its tag in one of the last fields.
+#[repr(C)]
 pub(crate) struct Lru {
     queue: Queue,
     /// How many more calls may use slack.
@@ -48,7 +50,7 @@ impl Lru {
         coordinator.slack()
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn add<K, V>(&mut self, shard: &mut Shard<K, V>, context: Context<'_>, slot: Slot) {
         let stamp = self.next_stamp(context);
         shard.set_mark(slot, stamp);
@@ -59,7 +61,7 @@ impl Lru {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn touch<K, V>(
         &mut self,
         shard: &mut Shard<K, V>,
@@ -92,7 +94,7 @@ impl Lru {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn remove<K, V>(&mut self, shard: &mut Shard<K, V>, slot: Slot) {
         self.queue.remove(shard.links_mut(), slot);
         // The eldest entries are the least likely to be in the processor's cache, and reaching each
@@ -133,7 +135,7 @@ impl Lru {
 
     /// Gives up the head if it is the eldest, to within the slack. Otherwise corrects this shard's
     /// bound, which hits and local evictions leave behind, and names a better shard.
-    #[inline]
+    #[inline(always)]
     pub(super) fn release<K, V>(
         &mut self,
         shard: &Shard<K, V>,

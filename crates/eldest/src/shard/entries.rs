@@ -16,6 +16,7 @@
 mod readers;
 
 use std::mem::{MaybeUninit, needs_drop};
+use std::ptr::NonNull;
 use std::sync::Arc;
 
 use super::counters::Event;
@@ -106,13 +107,9 @@ impl<T> Gallery<T> {
         (gallery, writers)
     }
 
-    /// Shows a shard to `look`, unless its gate is not open or this thread's seat is taken.
+    /// Enters a shard, unless its gate is not open or this thread's seat is taken.
     #[inline(always)]
-    pub(crate) fn visit<R>(
-        &self,
-        shard: usize,
-        look: impl FnOnce(Sight<'_, T>) -> Option<R>,
-    ) -> Option<R>
+    pub(crate) fn visit(&self, shard: usize) -> Option<Sight<'_, T>>
     where
         T: Sync,
     {
@@ -122,18 +119,17 @@ impl<T> Gallery<T> {
         if pass == u64::from(NO_PASS) {
             return None;
         }
-        window.view.with(|view| {
-            // SAFETY: the gate was open after this visit was announced, so it is not `Shut` again
-            // before the visit ends, and until then the view stays as it is (3).
-            let view = unsafe { &*view }.as_ref()?;
-            let visit = &visit;
-            look(Sight { view, pass, visit })
-        })
+        // SAFETY: the gate was open after this visit was announced, so it is not `Shut` again before
+        // the visit ends, and until then the view stays as it is (3). The pointer is used no longer.
+        let view = window
+            .view
+            .with(|view| unsafe { &*view }.as_ref().map(NonNull::from))?;
+        Some(Sight { view, pass, visit })
     }
 
     /// Waits for the visits that are under way, to any shard.
     pub(crate) fn wait_for_visits(&self) {
-        self.readers.wait_for(|_| true);
+        self.readers.wait_for(None);
     }
 
     /// The hits or misses that visits have counted.
@@ -144,28 +140,35 @@ impl<T> Gallery<T> {
 
 /// One shard, for the length of a visit.
 pub(crate) struct Sight<'a, T> {
-    view: &'a View<T>,
+    /// Not a reference, which would have to stay valid until the end of the call that drops this.
+    view: NonNull<View<T>>,
     pass: u64,
-    visit: &'a Visit<'a>,
+    visit: Visit<'a>,
 }
 
-impl<'a, T> Sight<'a, T> {
+impl<T> Sight<'_, T> {
+    #[inline]
+    fn view(&self) -> &View<T> {
+        // SAFETY: see `Gallery::visit`. The visit lasts as long as `self`.
+        unsafe { self.view.as_ref() }
+    }
+
     /// The writer may be changing it, so it may name slots that are free.
     #[inline]
-    pub(super) fn index(&self) -> &'a Index {
-        &self.view.index
+    pub(super) fn index(&self) -> &Index {
+        &self.view().index
     }
 
     /// An entry's mark and item, if it is exposed.
     #[inline]
-    pub(super) fn exposed(&self, slot: Slot) -> Option<(u64, &'a T)> {
-        let cell = self.view.cells.get(slot as usize)?;
+    pub(super) fn exposed(&self, slot: Slot) -> Option<(u64, &T)> {
+        let cell = self.view().cells.get(slot as usize)?;
         let mark = cell.mark.load(SeqCst);
         if mark & PASS_BITS != self.pass {
             return None;
         }
         // SAFETY: it was exposed after the visit was announced, so it is initialised (1), and stays
-        // untouched until the visit ends (2), which `'a` does not outlast.
+        // untouched until the visit ends (2), which is when `self` is dropped.
         let item = (cell.item).with(|item| unsafe { (*item).assume_init_ref() });
         Some((mark, item))
     }
@@ -198,7 +201,8 @@ impl<T> Post<T> {
     }
 }
 
-/// The writer's side of one shard.
+/// The writer's side of one shard. What a hit reads comes first: see the layout of `Shard`.
+#[repr(C)]
 pub(crate) struct Entries<T> {
     cells: Arc<[Cell<T>]>,
     /// It changes only while the gate is `Shut`.
@@ -234,6 +238,13 @@ impl<T> Entries<T> {
         load_own(&self.cells[slot as usize].mark)
     }
 
+    /// The marks from this slot's on.
+    #[inline]
+    pub(super) fn marks(&self, first: Slot) -> impl Iterator<Item = u64> {
+        let cells = self.cells.get(first as usize..).unwrap_or_default();
+        cells.iter().map(|cell| load_own(&cell.mark))
+    }
+
     #[inline]
     pub(super) fn get(&self, slot: Slot) -> &T {
         assert!(self.mark(slot) != 0, "{OCCUPIED}");
@@ -257,7 +268,7 @@ impl<T> Entries<T> {
         cell.mark.store(1, Relaxed);
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn take(&mut self, slot: Slot) -> T {
         self.conceal(slot);
         let cell = &self.cells[slot as usize];
@@ -322,12 +333,14 @@ impl<T> Entries<T> {
 
 /// Letting readers in, and keeping them out.
 impl<T> Entries<T> {
+    #[inline]
+    pub(super) fn has_readers(&self) -> bool {
+        self.post.is_some()
+    }
+
     /// Counts a locked lookup against the debt. If none is left, opens the gate and returns true.
     #[inline]
     pub(super) fn invite_readers(&mut self, index: &Index) -> bool {
-        if self.post.is_none() {
-            return false;
-        }
         if self.debt != 0 {
             self.debt -= 1;
         }
@@ -392,7 +405,7 @@ impl<T> Entries<T> {
         if self.gate != Gate::Shut
             && let Some(post) = &self.post
         {
-            post.readers.wait_for(|shard| shard == post.shard);
+            post.readers.wait_for(Some(post.shard));
             self.debt = post.readers.cost_of_a_look();
             if self.gate == Gate::Barred {
                 self.gate = Gate::Shut;

@@ -56,6 +56,11 @@ impl Timers {
     }
 
     #[inline]
+    pub(super) fn is_fresh(&self, slot: Slot) -> bool {
+        self.fresh_until(slot) > self.now
+    }
+
+    #[inline]
     pub(super) fn is_expired(&self, slot: Slot) -> bool {
         self.expires_at(slot) <= self.now
     }

@@ -26,10 +26,10 @@ impl<V> Seen<V> {
     }
 }
 
-impl<'a, K, V> Sight<'a, (K, V)> {
+impl<K, V> Sight<'_, (K, V)> {
     /// `None` if only the lock's holder can tell. It is no later than `horizon`.
-    #[inline]
-    pub(crate) fn find<Q>(&self, hash: u32, key: &Q, horizon: Nanos) -> Option<Seen<&'a V>>
+    #[inline(always)]
+    pub(crate) fn find<Q>(&self, hash: u32, key: &Q, horizon: Nanos) -> Option<Seen<&V>>
     where
         Q: Equivalent<K> + ?Sized,
     {
@@ -52,6 +52,12 @@ impl<K, V> Shard<K, V> {
     /// Follows a locked lookup. If that was a hit on `used`, the order has recorded it.
     #[inline]
     pub(crate) fn invite_readers(&mut self, used: Option<Slot>) {
+        if self.entries.has_readers() {
+            self.expose(used);
+        }
+    }
+
+    fn expose(&mut self, used: Option<Slot>) {
         if self.entries.invite_readers(&self.index)
             && let Some(slot) = used
         {

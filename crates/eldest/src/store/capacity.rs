@@ -12,7 +12,9 @@ pub(super) struct Share {
 }
 
 fn settled(share: Share) -> usize {
-    (share.mean).saturating_add(share.deviations * share.mean.isqrt() + 4)
+    // A short shard strays further above its share than below.
+    let skew = if share.mean < 256 { 4 } else { 1 };
+    (share.mean).saturating_add(share.deviations * share.mean.isqrt() + skew)
 }
 
 /// The next capacity of a full shard that will hold about `share` entries when the cache is full.

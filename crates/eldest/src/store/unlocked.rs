@@ -36,21 +36,20 @@ impl<K, V> Store<K, V> {
         Q: Equivalent<K> + ?Sized,
     {
         self.refuse_reentry();
-        self.gallery.as_ref()?.visit(place.shard, |sight| {
-            Some(match sight.find(place.hash, key, horizon)? {
-                Seen::Present(value) => {
-                    if counting != Counting::Nothing {
-                        sight.count(Event::Hit);
-                    }
-                    Seen::Present(read(value))
+        let sight = self.gallery.as_ref()?.visit(place.shard)?;
+        Some(match sight.find(place.hash, key, horizon)? {
+            Seen::Present(value) => {
+                if counting != Counting::Nothing {
+                    sight.count(Event::Hit);
                 }
-                Seen::Absent => {
-                    if counting == Counting::HitsAndMisses {
-                        sight.count(Event::Miss);
-                    }
-                    Seen::Absent
+                Seen::Present(read(value))
+            }
+            Seen::Absent => {
+                if counting == Counting::HitsAndMisses {
+                    sight.count(Event::Miss);
                 }
-            })
+                Seen::Absent
+            }
         })
     }
 

@@ -169,7 +169,7 @@ impl<K, V> Locked<'_, K, V> {
         self.grow(capacity);
     }
 
-    #[inline]
+    #[inline(always)]
     fn start_lifetime(&mut self, slot: Slot, lifetime: Option<Lifetime>) {
         if let Some(lifetime) = lifetime
             && (self.guard.shard).start_timers(slot, lifetime, self.now)

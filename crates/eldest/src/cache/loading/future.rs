@@ -12,7 +12,7 @@ use pin_project_lite::pin_project;
 use super::flight::Waiting;
 use super::request::{Answer, Leading, Loaded, Request, Step};
 use super::turn::Wanted;
-use crate::context::Activity;
+use crate::context::{Activity, LoadId};
 
 enum Stage<'a, K, V, S, W, P> {
     New(Request<'a, K, V, S, W, P>),
@@ -33,14 +33,20 @@ pin_project! {
     }
 
     impl<K, V, S, W, P, F, In, Out> PinnedDrop for Load<'_, K, V, S, W, P, F, In, Out> {
+        #[inline]
         fn drop(this: Pin<&mut Self>) {
             let mut this = this.project();
-            // The loader's destructors run while the claim is held, like the rest of it.
             if let Some(Stage::Leading(leading)) = this.stage {
-                Activity::Loading(leading.load()).run(|| this.loader.set(None));
+                drop_loader(leading.load(), this.loader.as_mut());
             }
         }
     }
+}
+
+/// The loader's destructors run while the claim is held, like the rest of it.
+#[cold]
+fn drop_loader<F>(load: LoadId, mut loader: Pin<&mut Option<F>>) {
+    Activity::Loading(load).run(|| loader.set(None));
 }
 
 impl<'a, K, V, S, W, P> Request<'a, K, V, S, W, P> {
@@ -82,18 +88,17 @@ where
     #[inline(always)]
     fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<T> {
         let mut this = self.as_mut().project();
-        let stage = match this.stage.take().expect("polled after it finished") {
-            Stage::New(mut request) => match request.step(true) {
-                Step::Done(value) => {
-                    this.loader.set(None);
-                    return Poll::Ready((this.narrow)(Request::<K, V, S, W, P>::done(value)));
-                }
-                Step::Lead(lead) => Stage::Leading(request.lead(lead)),
-                Step::Wait(flight) => Stage::Waiting(request, flight.wait_async()),
-            },
-            stage => stage,
+        // Where it lies, since moving it would be a good part of the cost of a hit.
+        let Some(Stage::New(request)) = this.stage else {
+            return self.poll_miss(None, context);
         };
-        self.poll_miss(stage, context)
+        match request.step() {
+            Step::Done(value) => {
+                this.loader.set(None);
+                Poll::Ready((this.narrow)(Request::<K, V, S, W, P>::done(value)))
+            }
+            step => self.poll_miss(Some(step), context),
+        }
     }
 }
 
@@ -112,17 +117,20 @@ where
     #[inline(never)]
     fn poll_miss(
         self: Pin<&mut Self>,
-        mut stage: Stage<'a, K, V, S, W, P>,
+        mut first_step: Option<Step<'a, K, V, S>>,
         context: &mut Context<'_>,
     ) -> Poll<T> {
         let mut this = self.project();
+        let mut stage = this.stage.take().expect("polled after it finished");
         let answer = loop {
             stage = match stage {
-                Stage::New(mut request) => match request.step_again() {
-                    Step::Done(value) => break Request::<K, V, S, W, P>::done(value),
-                    Step::Lead(lead) => Stage::Leading(request.lead(lead)),
-                    Step::Wait(flight) => Stage::Waiting(request, flight.wait_async()),
-                },
+                Stage::New(mut request) => {
+                    match (first_step.take()).unwrap_or_else(|| request.step_again()) {
+                        Step::Done(value) => break Request::<K, V, S, W, P>::done(value),
+                        Step::Lead(lead) => Stage::Leading(request.lead(lead)),
+                        Step::Wait(flight) => Stage::Waiting(request, flight.wait_async()),
+                    }
+                }
                 Stage::Waiting(mut request, mut waiting) => {
                     let Poll::Ready(outcome) = Pin::new(&mut waiting).poll(context) else {
                         *this.stage = Some(Stage::Waiting(request, waiting));

@@ -13,7 +13,7 @@ use crate::context::{Activity, LoadId};
 use crate::panics::Panics;
 use crate::shard::{ClaimId, Seen, Slot};
 use crate::store::{Counting, Locked, Place};
-use crate::time::{Glance, Nanos};
+use crate::time::{Glance, Nanos, UNREAD};
 
 /// Where a [`Lookup`](crate::Lookup) got its value.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -98,7 +98,7 @@ where
     where
         E: Send + Sync + 'static,
     {
-        match self.step(true) {
+        match self.step() {
             Step::Done(value) => Ok(Some(Source::Cache.gave(value))),
             step => self.run_from(step, load),
         }
@@ -131,39 +131,58 @@ where
         Ok(Some(Source::Cache.gave(value)))
     }
 
+    /// The first step.
     #[inline(always)]
-    pub(super) fn step(&mut self, is_first: bool) -> Step<'a, K, V, S> {
+    pub(super) fn step(&mut self) -> Step<'a, K, V, S> {
         let (cache, key) = (self.cache, self.wanted.form());
-        let stance = Stance {
-            place: cache.place_of(key),
-            is_first,
-            rejects: false,
-        };
+        let place = cache.place_of(key);
         if self.reload_if.is_some() {
-            return self.step_choosily(stance);
+            return self.step_choosily(Stance::first(place));
         }
-        let glance = cache.glance();
-        if is_first
-            && let Some(Seen::Present(value)) =
-                cache.look_up_unlocked((stance.place, key), glance, Counting::Hits, V::clone)
-        {
-            return Step::Done(value);
+        if cache.store().has_gallery() {
+            return match cache.look_up_unlocked(place, key, Counting::Hits, V::clone) {
+                (Some(Seen::Present(value)), _) => Step::Done(value),
+                (_, glance) => self.step_at(place, glance),
+            };
         }
-        let (mut shard, found) = cache.store().find(stance.place, key, glance);
+        if cache.is_timed() {
+            return self.step_at(place, cache.glance());
+        }
+        let (mut shard, found) = cache.store().find(place, key, Glance::UNREAD);
         if let Some(slot) = found
-            && is_first
             && shard.timers().is_none()
+        {
+            shard.count_lookup(found);
+            return Step::Done(shard.value(slot).clone());
+        }
+        self.take_turn((shard, found), Stance::first(place), UNREAD)
+    }
+
+    #[inline(never)]
+    fn step_at(&self, place: Place, glance: Glance) -> Step<'a, K, V, S> {
+        let (mut shard, found) = self.cache.store().find(place, self.wanted.form(), glance);
+        if let Some(slot) = found
+            && self.cache.is_uneventful(&shard, found, glance.now)
         {
             shard.count_lookup(found);
             shard.invite_readers(found);
             return Step::Done(shard.value(slot).clone());
         }
-        self.take_turn((shard, found), stance, glance.now)
+        self.take_turn((shard, found), Stance::first(place), glance.now)
     }
 
     #[inline(never)]
     pub(super) fn step_again(&mut self) -> Step<'a, K, V, S> {
-        self.step(false)
+        let stance = Stance {
+            is_first: false,
+            ..Stance::first(self.cache.place_of(self.wanted.form()))
+        };
+        if self.reload_if.is_some() {
+            return self.step_choosily(stance);
+        }
+        let glance = self.cache.glance();
+        let found = (self.cache.store()).find(stance.place, self.wanted.form(), glance);
+        self.take_turn(found, stance, glance.now)
     }
 
     #[inline(never)]

@@ -78,6 +78,17 @@ pub(super) struct Stance {
     pub(super) rejects: bool,
 }
 
+impl Stance {
+    #[inline]
+    pub(super) fn first(place: Place) -> Self {
+        Self {
+            place,
+            is_first: true,
+            rejects: false,
+        }
+    }
+}
+
 /// What a caller that wants a key's value does next.
 pub(super) enum Turn<'a, K, V, S> {
     /// It has the value, and perhaps a refresh to hand off.
@@ -111,7 +122,6 @@ where
 
         if let Some(slot) = usable {
             shard.touch(slot);
-            shard.invite_readers(usable);
             let is_due = shard.is_due_for_refresh(slot);
             if !is_due || self.hooks().refresher.is_some() || shard.is_being_loaded(slot) {
                 value = shard.value(slot).clone();

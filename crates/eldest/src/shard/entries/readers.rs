@@ -30,14 +30,16 @@ const SEATS_PER_LOOKUP: usize = 16;
 const VISIT: u64 = 1 << 32;
 
 struct Seat {
-    /// The number of visits so far, above one more than the shard being visited, or zero if free.
+    /// The number of visits so far, above the `ticket` of the one under way, or zero if none is.
     state: AtomicU64,
     /// Hits and misses. Only the seat's occupant writes them.
     counts: [AtomicU64; 2],
 }
 
-fn shard_visited(state: u64) -> Option<usize> {
-    (state as u32 as usize).checked_sub(1)
+/// Never zero.
+#[inline]
+fn ticket(shard: usize) -> u32 {
+    (shard as u32) << 1 | 1
 }
 
 /// The length is a power of two.
@@ -62,7 +64,7 @@ impl Readers {
         };
         let seat = self.0.get(number & self.0.len().wrapping_sub(1))?;
         let free = seat.state.load(Relaxed) & !(VISIT - 1);
-        let taken = free | u64::from(u32::try_from(shard + 1).ok()?);
+        let taken = free | u64::from(ticket(shard));
         if (seat.state.compare_exchange(free, taken, SeqCst, Relaxed)).is_err() {
             move_on();
             return None;
@@ -72,12 +74,12 @@ impl Readers {
         Some(Visit { seat, next })
     }
 
-    /// Waits for the visits to these shards that may have missed what the caller has stored.
-    pub(super) fn wait_for(&self, is_wanted: impl Fn(usize) -> bool) {
+    /// Waits for the visits to this shard, or to any, that may have missed what the caller has stored.
+    pub(super) fn wait_for(&self, shard: Option<usize>) {
         fence(SeqCst);
         for seat in self.0.iter() {
             let state = seat.state.load(Acquire);
-            if shard_visited(state).is_some_and(&is_wanted) {
+            if shard.map_or(state as u32 != 0, |shard| state as u32 == ticket(shard)) {
                 let mut tries = 0;
                 while seat.state.load(Acquire) == state {
                     pause(&mut tries);
