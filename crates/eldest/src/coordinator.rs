@@ -63,7 +63,7 @@ impl Coordinator {
         Slack(self.slack.load(SeqCst))
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn add_entry(&self, size: u64) {
         self.follow(self.budget.change(Some(size), None, When::Always));
     }

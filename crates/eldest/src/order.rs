@@ -87,9 +87,9 @@ impl Order {
 
     /// A key with this hash is about to be added.
     #[inline]
-    pub(crate) fn expect(&self, hash: u32) {
+    pub(crate) fn expect<K, V>(&self, shard: &Shard<K, V>, hash: u32) {
         if let Self::Frecency(frecency) = self {
-            frecency.expect(hash);
+            frecency.expect(shard, hash);
         }
     }
 

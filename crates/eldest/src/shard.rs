@@ -278,21 +278,22 @@ impl<K, V> Shard<K, V> {
         self.entries.mark(slot)
     }
 
-    /// The marks and sizes of the slots from this one on.
+    /// The marks of `N` slots, if there are so many from this one on.
     #[inline]
-    pub(crate) fn marks_and_sizes(&self, first: Slot) -> impl Iterator<Item = (u64, u64)> {
-        let sizes = (self.sizes.as_ref()).and_then(|sizes| sizes.get(first as usize..));
-        let size = move |offset| sizes.and_then(|sizes: &[u64]| sizes.get(offset).copied());
-        let marks = self.entries.marks(first).enumerate();
-        marks.map(move |(offset, mark)| (mark, size(offset).unwrap_or(1)))
+    pub(crate) fn marks<const N: usize>(&self, first: Slot) -> Option<[u64; N]> {
+        self.entries.marks(first)
     }
 
-    /// Starts loading the marks of `count` slots.
+    /// Their sizes, if entries have sizes.
     #[inline]
-    pub(crate) fn prefetch_marks(&self, first: Slot, count: Slot) {
-        (first..first.saturating_add(count))
-            .step_by(2)
-            .for_each(|slot| self.entries.prefetch(slot));
+    pub(crate) fn sizes<const N: usize>(&self, first: Slot) -> Option<&[u64; N]> {
+        self.sizes.as_ref()?.get(first as usize..)?.first_chunk()
+    }
+
+    /// Starts loading the marks of `N` slots.
+    #[inline]
+    pub(crate) fn prefetch_marks<const N: usize>(&self, first: Slot) {
+        self.entries.prefetch_marks::<N>(first);
     }
 
     /// `mark` must not be zero.
@@ -319,6 +320,12 @@ impl<K, V> Shard<K, V> {
             prefetch(self.links.nodes.get(slot as usize));
             self.entries.prefetch(slot);
         }
+    }
+
+    /// Starts loading where the index has an entry with this hash.
+    #[inline]
+    pub(crate) fn prefetch_index(&self, hash: u32) {
+        self.index.prefetch(hash);
     }
 
     /// Starts loading the rest of what taking an entry will touch. It reads the entry's link.

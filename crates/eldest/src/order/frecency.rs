@@ -21,7 +21,7 @@ use usage::{EPOCH_MASK, Epoch, Mark, Usage, weighed};
 
 use super::search::{Context, Eviction, Search, Trail};
 use crate::coordinator::When;
-use crate::shard::{Queue, Renumbering, Shard, Slot};
+use crate::shard::{Queue, Renumbering, Shard, Slot, prefetch};
 
 /// An epoch lasts for as many additions as the shard has entries, over this.
 const EPOCHS_PER_TURNOVER: usize = 8;
@@ -29,13 +29,16 @@ const EPOCHS_PER_TURNOVER: usize = 8;
 /// One bucket of ghosts is swept in this many additions, which covers all in 256 epochs or fewer.
 const SWEEP_INTERVAL: u32 = 32;
 
+/// The whole shard, in the units of the window's share.
+const WHOLE: i32 = 1 << 28;
+
 /// The window's part of the shard: at first, and its bounds.
-const FIRST_SHARE: f32 = 0.02;
-const MIN_SHARE: f32 = 0.01;
-const MAX_SHARE: f32 = 0.9;
+const FIRST_SHARE: i32 = WHOLE / 50 + 1;
+const MIN_SHARE: i32 = WHOLE / 100 + 1;
+const MAX_SHARE: i32 = WHOLE / 10 * 9;
 
 /// How many entries the boundary moves by, when the window or main has just lost a key.
-const STEPS: [f32; 2] = [4.0, -6.0];
+const STEPS: [i32; 2] = [4, -6];
 
 /// What every addition writes comes first, in one cache line.
 #[repr(C, align(64))]
@@ -51,7 +54,9 @@ pub(crate) struct Frecency {
     hand: Slot,
     /// The worst of main that the last sample found, if it is still there.
     suspect: Option<Slot>,
-    window_share: f32,
+    window_share: i32,
+    /// The hash of the window's head and the slot behind it, when its last head left.
+    forecast: (u32, Slot),
     calm: Calm,
 }
 
@@ -75,6 +80,11 @@ fn mark_of<K, V>(shard: &Shard<K, V>, slot: Slot) -> Mark {
     Mark(shard.mark(slot))
 }
 
+#[inline]
+fn badness_of<K, V>(shard: &Shard<K, V>, slot: Slot, now: Epoch) -> u64 {
+    weighed(mark_of(shard, slot).usage(now).badness(), shard.size(slot))
+}
+
 impl Frecency {
     pub(super) fn new() -> Self {
         Self {
@@ -86,6 +96,7 @@ impl Frecency {
             hand: 0,
             suspect: None,
             window_share: FIRST_SHARE,
+            forecast: (0, 0),
             calm: Calm::default(),
         }
     }
@@ -106,9 +117,14 @@ impl Frecency {
         (u64::from(was_used) << 63) + (u64::MAX >> 1) - usage.badness()
     }
 
-    /// Starts loading what adding a key with this hash will read.
+    /// Starts loading what adding a key with this hash will read, and evicting the likely victim.
+    /// If another core evicted last, those would otherwise be a chain of cache misses.
     #[inline]
-    pub(super) fn expect(&self, hash: u32) {
+    pub(super) fn expect<K, V>(&self, shard: &Shard<K, V>, hash: u32) {
+        let (victim, next) = self.forecast;
+        self.calm.ghosts.prefetch(victim);
+        shard.prefetch_index(victim);
+        prefetch(shard.links().get(next as usize));
         self.calm.ghosts.prefetch(hash);
     }
 
@@ -155,7 +171,8 @@ impl Frecency {
         now: Epoch,
     ) -> Mark {
         if let Some(side) = lost_by {
-            let step = STEPS[side as usize] / self.calm.ghosts.sized_for() as f32;
+            let step =
+                STEPS[side as usize] * (WHOLE as usize / self.calm.ghosts.sized_for()) as i32;
             self.window_share = (self.window_share + step).clamp(MIN_SHARE, MAX_SHARE);
         }
         let (usage, sample) = (
@@ -172,7 +189,7 @@ impl Frecency {
 
     #[inline]
     fn window_target(&self) -> u32 {
-        ((self.window_share * self.queued as f32) as u32).max(1)
+        ((self.window_share as u64 * u64::from(self.queued) / WHOLE as u64) as u32).max(1)
     }
 
     #[inline(always)]
@@ -218,6 +235,7 @@ impl Frecency {
                 self.calm.ghosts.prefetch(shard.hash(head));
                 if let Some(next) = Queue::newer_than(shard.links(), head) {
                     shard.prefetch_entry(next);
+                    self.forecast = (shard.hash(head), next);
                 }
             }
         }
@@ -317,9 +335,7 @@ impl Frecency {
             trail.tour = payer::tour_len(coordinator);
         }
         let Some(step) = trail.step.checked_sub(trail.tour) else {
-            let badness =
-                |slot| weighed(mark_of(shard, slot).usage(now).badness(), shard.size(slot));
-            let offer = choose(&Round::Writer).map(|choice| badness(choice.victim));
+            let offer = choose(&Round::Writer).map(|choice| badness_of(shard, choice.victim, now));
             return Continue(payer::go_on_tour(context, trail, offer));
         };
         let round = Round::of(step, 1 << coordinator.shard_bits);

@@ -238,11 +238,23 @@ impl<T> Entries<T> {
         load_own(&self.cells[slot as usize].mark)
     }
 
-    /// The marks from this slot's on.
     #[inline]
-    pub(super) fn marks(&self, first: Slot) -> impl Iterator<Item = u64> {
-        let cells = self.cells.get(first as usize..).unwrap_or_default();
-        cells.iter().map(|cell| load_own(&cell.mark))
+    fn run<const N: usize>(&self, first: Slot) -> Option<&[Cell<T>; N]> {
+        self.cells.get(first as usize..)?.first_chunk()
+    }
+
+    #[inline]
+    pub(super) fn marks<const N: usize>(&self, first: Slot) -> Option<[u64; N]> {
+        let cells = self.run::<N>(first)?;
+        Some(std::array::from_fn(|at| load_own(&cells[at].mark)))
+    }
+
+    #[inline]
+    pub(super) fn prefetch_marks<const N: usize>(&self, first: Slot) {
+        if let Some(cells) = self.run::<N>(first) {
+            let per_line = (64 / size_of::<Cell<T>>()).max(1);
+            (cells.iter().step_by(per_line)).for_each(|cell| prefetch(Some(&cell.mark)));
+        }
     }
 
     #[inline]

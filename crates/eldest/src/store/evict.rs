@@ -44,12 +44,14 @@ impl<K, V> Store<K, V> {
                 Expiry::NoneDue => return None,
             }
         }
-        if let Some(writer) = request.writer.filter(|writer| writer.is_crowded)
-            && let Some(notice) = (self.lock(writer.shard, request.now)).evict_crowded_out(writer)
-        {
-            return Some(notice);
-        }
-        let (mut shard, victim) = self.release(request)?;
+        let crowded_out = (request.writer.filter(|writer| writer.is_crowded)).and_then(|writer| {
+            let mut shard = self.lock(writer.shard, request.now);
+            shard.release_crowded_out(writer).map(|slot| (shard, slot))
+        });
+        let (mut shard, victim) = match crowded_out {
+            Some(victim) => victim,
+            None => self.release(request)?,
+        };
         Some(shard.take_accounted(victim, Cause::Evicted))
     }
 
@@ -67,9 +69,9 @@ impl<K, V> Store<K, V> {
             }
         }
         if let Some(writer) = request.writer.filter(|writer| writer.is_crowded)
-            && let Some(notice) = shards[writer.shard].evict_crowded_out(writer)
+            && let Some(slot) = shards[writer.shard].release_crowded_out(writer)
         {
-            return Some(notice);
+            return Some(shards[writer.shard].take_accounted(slot, Cause::Evicted));
         }
         let (number, victim) = self.release_among(shards, request)?;
         Some(shards[number].take_accounted(victim, Cause::Evicted))
@@ -88,14 +90,15 @@ impl<K, V> Store<K, V> {
                 Continue(next) => (number, trail.step) = (next, trail.step + 1),
             }
         }
-        self.release_of_all(request)
+        self.release_of_all(request).map(|victim| *victim)
     }
 
+    /// Boxed, so that the caller's usual result can stay in registers.
     #[cold]
-    fn release_of_all(&self, request: &Eviction) -> Option<Victim<'_, K, V>> {
+    fn release_of_all(&self, request: &Eviction) -> Option<Box<Victim<'_, K, V>>> {
         let mut shards = self.lock_all(request.now);
         let (number, victim) = self.release_among(&mut shards, request)?;
-        Some((shards.swap_remove(number), victim))
+        Some(Box::new((shards.swap_remove(number), victim)))
     }
 
     fn release_among(

@@ -41,29 +41,27 @@ impl<K, V> Locked<'_, K, V> {
 
     /// Whether an entry of this size is to be evicted at once, sparing the others.
     #[inline]
-    pub(super) fn rejects(&self, size: u64, writer: &mut Writer) -> bool {
-        self.store.budget().rejects(size) && !self.awaits_expiry(size, writer)
+    pub(super) fn rejects(&self, size: u64, is_crowded: &mut bool) -> bool {
+        let store = self.store;
+        if !store.budget().rejects(size) {
+            return false;
+        }
+        // The pins that leave no room may have expired, in any shard. The trim will find that out.
+        let would_fit = (1..=store.budget().limit()).contains(&size);
+        *is_crowded = would_fit && store.shard_due(self.now).is_some();
+        !*is_crowded
     }
 
-    /// The pins that leave no room may have expired, in any shard. The trim will find that out.
+    /// Stops counting the writer's entry if pins still leave it no room. Its slot may have changed
+    /// hands, but then the newcomer has no room either.
     #[cold]
-    fn awaits_expiry(&self, size: u64, writer: &mut Writer) -> bool {
-        let would_fit = (1..=self.store.budget().limit()).contains(&size);
-        writer.is_crowded = would_fit && self.store.shard_due(self.now).is_some();
-        writer.is_crowded
-    }
-
-    /// Evicts the writer's entry if pins still leave it no room. Its slot may have changed hands,
-    /// but then the newcomer has no room either.
-    #[cold]
-    pub(super) fn evict_crowded_out(&mut self, writer: Writer) -> Option<Notice<K, V>> {
+    pub(super) fn release_crowded_out(&mut self, writer: Writer) -> Option<Slot> {
         let is_occupied = |&slot: &Slot| (slot as usize) < self.capacity() && self.mark(slot) != 0;
         let slot = writer.slot.filter(is_occupied)?;
         let (coordinator, size) = (&self.store.coordinator, self.size(slot));
         let must_go = !self.is_pinned(slot) && coordinator.budget.rejects(size);
         self.conceal(slot);
-        (must_go && coordinator.remove_entry(size, When::OverLimit))
-            .then(|| self.take_accounted(slot, Cause::Evicted))
+        (must_go && coordinator.remove_entry(size, When::OverLimit)).then_some(slot)
     }
 
     #[cold]

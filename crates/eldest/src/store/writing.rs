@@ -75,7 +75,7 @@ impl<K, V> Locked<'_, K, V> {
         if let Some(slot) = found {
             if !self.is_expired(slot)
                 && !self.is_pinned(slot)
-                && !self.rejects(incoming.size, &mut written.writer)
+                && !self.rejects(incoming.size, &mut written.writer.is_crowded)
             {
                 let old = self.overwrite(slot, value, incoming);
                 written.previous =
@@ -91,7 +91,7 @@ impl<K, V> Locked<'_, K, V> {
             // There is a copy only if there is an entry to replace.
             std::mem::forget(copy);
         }
-        if self.rejects(incoming.size, &mut written.writer) {
+        if self.rejects(incoming.size, &mut written.writer.is_crowded) {
             self.count(Event::Eviction);
             (written.writer.slot, written.victim) = (None, Some((key, value)));
         } else {
@@ -115,7 +115,7 @@ impl<K, V> Locked<'_, K, V> {
     pub(crate) fn updated(&mut self, slot: Slot, size: u64) -> Written<K, V> {
         self.count(Event::Update);
         let mut written = self.written(Some(slot), size);
-        if !self.is_pinned(slot) && self.rejects(size, &mut written.writer) {
+        if !self.is_pinned(slot) && self.rejects(size, &mut written.writer.is_crowded) {
             let notice = self.remove(slot, Cause::Evicted);
             written.victim = Some((notice.key, notice.old));
         } else {
@@ -138,7 +138,7 @@ impl<K, V> Locked<'_, K, V> {
     /// Adds an entry, and returns its slot, and another entry if that could be evicted here to make room.
     #[inline(always)]
     fn add(&mut self, hash: u32, entry: (K, V), incoming: Incoming) -> (Slot, Option<(K, V)>) {
-        self.guard.order.expect(hash);
+        self.guard.order.expect(self, hash);
         let victim = self.evict_for(incoming);
         if self.is_full() {
             self.make_room();

@@ -97,13 +97,17 @@ impl Ghosts {
         let print = fingerprint(hash);
         self.shadows[place(hash, self.shadows.len())][side as usize] = print;
         let Bucket(ghosts) = &mut self.buckets[place(hash, self.buckets.len())];
-        let badness = |ghost: Ghost| match ghost {
-            Ghost(0) => u64::MAX,
-            _ => ghost.usage(now).badness(),
-        };
         // The way rides in the low bits, so that this compiles without branches.
-        let ranked = (0..4).map(|way| badness(ghosts[way]) << 2 | way as u64);
-        let worst = ranked.fold(0, u64::max) as usize & 3;
+        let ranked: [i32; 4] = std::array::from_fn(|way| {
+            let badness = ghosts[way].usage(now).rough_badness().to_bits() as i32;
+            let badness = if ghosts[way].0 == 0 {
+                i32::MAX
+            } else {
+                badness
+            };
+            badness & !3 | way as i32
+        });
+        let worst = ranked.into_iter().fold(0, i32::max) as usize & 3;
         ghosts[worst] = Ghost::new(print, usage, now);
     }
 

@@ -1,7 +1,7 @@
 //! Finding the worst of main by looking at a few of its entries.
 
-use super::usage::{Epoch, Mark, weighed};
-use super::{Frecency, mark_of};
+use super::usage::{Epoch, Mark, weight};
+use super::{Frecency, badness_of, mark_of};
 use crate::shard::{Shard, Slot};
 
 /// How many slots one look covers. Neighbouring slots rather than the front of the queue, because
@@ -59,10 +59,7 @@ impl Quest {
         for slot in slots {
             let mark = mark_of(shard, slot);
             if mark.is_in_main() && !shard.is_pinned(slot) && self.spared != Some(slot) {
-                sample.offer(
-                    slot,
-                    weighed(mark.usage(self.now).badness(), shard.size(slot)),
-                );
+                sample.offer(slot, badness_of(shard, slot, self.now));
                 seen += 1;
             }
         }
@@ -73,17 +70,30 @@ impl Quest {
     /// and has no branch to guess at.
     #[inline]
     fn consider_all<K, V>(self, shard: &Shard<K, V>, hand: Slot, sample: &mut Sample) -> usize {
-        const PLACE_BITS: u32 = 4;
-        let (mut seen, mut worst) = (0, 0);
-        for (place, (mark, size)) in (0..SAMPLE).rev().zip(shard.marks_and_sizes(hand)) {
-            let is_in_main = u64::from(Mark(mark).is_in_main());
-            let badness = weighed(Mark(mark).usage(self.now).badness(), size) * is_in_main;
-            worst = (badness << PLACE_BITS | u64::from(place)).max(worst);
-            seen += is_in_main;
+        const LEN: usize = SAMPLE as usize;
+        let Some(marks) = shard.marks::<LEN>(hand) else {
+            let end = (hand.saturating_add(SAMPLE)).min(shard.capacity() as Slot);
+            return self.consider(shard, hand..end, sample);
+        };
+        let mut badness: [f32; LEN] =
+            std::array::from_fn(|at| Mark(marks[at]).usage(self.now).rough_badness());
+        if let Some(sizes) = shard.sizes::<LEN>(hand) {
+            badness = std::array::from_fn(|at| badness[at] * weight(sizes[at]));
         }
-        let place = worst as Slot % (1 << PLACE_BITS);
-        sample.offer(hand.wrapping_add(SAMPLE - 1 - place), worst >> PLACE_BITS);
-        seen as usize
+        // The place rides in the low bits, and the first wins a tie.
+        let ranked: [i32; LEN] = std::array::from_fn(|at| match Mark(marks[at]).is_in_main() {
+            true => (badness[at].to_bits() as i32 | 15) - at as i32,
+            false => 0,
+        });
+        let worst = ranked.into_iter().fold(0, i32::max);
+        if worst != 0 {
+            let slot = hand + (!worst & 15) as Slot;
+            sample.offer(slot, badness_of(shard, slot, self.now));
+        }
+        ranked
+            .into_iter()
+            .map(|rank| u32::from(rank != 0))
+            .sum::<u32>() as usize
     }
 }
 
@@ -92,7 +102,9 @@ impl Frecency {
     /// are few, the front of the queue makes up the number, so that one is found in bounded time.
     pub(super) fn sample<K, V>(&self, shard: &Shard<K, V>, quest: Quest) -> Sample {
         let mut sample = Sample::default();
-        quest.consider(shard, self.suspect, &mut sample);
+        if let Some(suspect) = self.suspect.filter(|&slot| quest.spared != Some(slot)) {
+            sample.offer(suspect, badness_of(shard, suspect, quest.now));
+        }
         let seen = if quest.is_trim {
             quest.consider(shard, self.scattered(shard.capacity()), &mut sample)
         } else if quest.spared.is_none() && self.queued as usize == shard.len() {
@@ -129,7 +141,7 @@ impl Frecency {
         } else {
             0
         };
-        shard.prefetch_marks(self.hand, SAMPLE);
+        shard.prefetch_marks::<{ SAMPLE as usize }>(self.hand);
         for _ in 0..sample.from_queue {
             if let Some(head) = self.main.head() {
                 self.main.remove(shard.links_mut(), head);

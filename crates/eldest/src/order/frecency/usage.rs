@@ -26,16 +26,21 @@ const RECIPROCALS: [u32; 16] = {
     table
 };
 
-/// The badness of an entry of this size: times the size's fourth root. A higher power gains more
-/// hits, but only by losing bytes that would have been hit.
+/// What an entry's badness is multiplied by: its size's fourth root. A higher power gains more hits,
+/// but only by losing bytes that would have been hit.
+#[inline]
+pub(super) fn weight(size: u64) -> f32 {
+    (size.clamp(1, i32::MAX as u64) as i32 as f32).sqrt().sqrt()
+}
+
 #[inline]
 pub(super) fn weighed(badness: u64, size: u64) -> u64 {
     const FRACTION_BITS: u32 = 8;
     if size <= 1 {
         return badness;
     }
-    let weight = ((size as f32).sqrt().sqrt() * (1 << FRACTION_BITS) as f32) as u32;
-    badness.saturating_mul(weight.into()) >> FRACTION_BITS
+    let weight = (weight(size) * (1 << FRACTION_BITS) as f32) as u64;
+    (badness * weight) >> FRACTION_BITS
 }
 
 impl Usage {
@@ -43,6 +48,13 @@ impl Usage {
     #[inline]
     pub(super) fn badness(self) -> u64 {
         u64::from(2 * self.age + 1) * u64::from(RECIPROCALS[usize::from(self.count & MAX_COUNT)])
+    }
+
+    /// The same without its scale, in a form that is worked out for four at a time. Its bits sort
+    /// as it does.
+    #[inline]
+    pub(super) fn rough_badness(self) -> f32 {
+        (2 * self.age + 1) as i32 as f32 / (i32::from(self.count) + 1) as f32
     }
 
     /// Whether an entry of this size deserves the place of one that is so bad. The challenger is
