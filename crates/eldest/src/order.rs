@@ -85,6 +85,14 @@ impl Order {
         }
     }
 
+    /// A lookup has missed, so an entry is likely to be added soon.
+    #[inline]
+    pub(crate) fn foresee<K, V>(&self, shard: &Shard<K, V>) {
+        if let Self::Lru(lru) = self {
+            lru.foresee(shard);
+        }
+    }
+
     /// A key with this hash is about to be added.
     #[inline]
     pub(crate) fn expect<K, V>(&self, shard: &Shard<K, V>, hash: u32) {

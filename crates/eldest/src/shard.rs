@@ -322,6 +322,14 @@ impl<K, V> Shard<K, V> {
         }
     }
 
+    /// Starts loading the slot that the next entry will get.
+    #[inline]
+    pub(crate) fn prefetch_vacancy(&self) {
+        let slot = self.links.next_free();
+        prefetch(self.links.nodes.get(slot as usize));
+        self.entries.prefetch(slot);
+    }
+
     /// Starts loading where the index has an entry with this hash.
     #[inline]
     pub(crate) fn prefetch_index(&self, hash: u32) {

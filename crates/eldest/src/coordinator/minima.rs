@@ -18,9 +18,9 @@ pub(crate) struct Minima {
     // still a lower bound on all that the reader's call could have seen, so `Relaxed` is enough.
     least: AtomicU64,
     leader: AtomicUsize,
-    /// A tournament: node 1 is the root, and the second half holds the leaves. Empty until it is
-    /// first locked, since a cache may have no use for it.
-    tree: Mutex<Box<[Bound]>>,
+    /// A tournament: node 1 is the root, and the second half holds the leaves. Rivals lie in pairs.
+    /// Empty until it is first locked, since a cache may have no use for it.
+    tree: Mutex<Box<[[Bound; 2]]>>,
     shards: usize,
 }
 
@@ -56,40 +56,41 @@ impl Minima {
     }
 
     #[cold]
-    fn new_tree(&self) -> Box<[Bound]> {
-        vec![(NOTHING, 0); 2 * self.shards].into()
+    fn new_tree(&self) -> Box<[[Bound; 2]]> {
+        vec![[(NOTHING, 0); 2]; self.shards].into()
     }
 }
 
 pub(crate) struct Tournament<'a> {
     minima: &'a Minima,
-    tree: MutexGuard<'a, Box<[Bound]>>,
+    tree: MutexGuard<'a, Box<[[Bound; 2]]>>,
 }
 
 impl Tournament<'_> {
     #[inline]
     pub(crate) fn winner(&self) -> Bound {
-        self.tree[1]
+        self.tree[0][1]
     }
 
     #[cfg(any(test, eldest_loom))]
     pub(crate) fn published(&self, shard: usize) -> u64 {
-        self.tree[self.tree.len() / 2 + shard].0
+        self.tree.as_flattened()[self.tree.len() + shard].0
     }
 
     #[inline]
     pub(crate) fn publish(&mut self, shard: usize, bound: u64) {
         let tree = &mut **self.tree;
-        let mut node = tree.len() / 2 + shard;
+        let mut node = tree.len() + shard;
         let (mut least, mut leader) = (bound, shard);
         while node > 1 {
-            tree[node] = (least, leader);
-            let rival = tree[node ^ 1];
+            let pair = &mut tree[node / 2];
+            pair[node % 2] = (least, leader);
+            let rival = pair[1 - node % 2];
             leader = select_unpredictable(rival.0 < least, rival.1, leader);
             least = least.min(rival.0);
             node /= 2;
         }
-        tree[1] = (least, leader);
+        tree[0][1] = (least, leader);
         self.minima.least.store(least, Relaxed);
         self.minima.leader.store(leader, Relaxed);
     }

@@ -7,7 +7,7 @@ use std::ops::ControlFlow::{Break, Continue};
 
 use super::search::{Context, Eviction, Search};
 use crate::coordinator::{Coordinator, GRANT, NOTHING, Recency, Slack, Stamp};
-use crate::shard::{Queue, Renumbering, Shard, Slot};
+use crate::shard::{Queue, Renumbering, Shard, Slot, prefetch};
 
 /// In this order, so that `Order` can keep its tag in one of the last fields.
 #[repr(C)]
@@ -50,6 +50,17 @@ impl Lru {
         coordinator.slack()
     }
 
+    /// Starts loading both ends of the queue, which another core may have changed last.
+    #[inline]
+    pub(super) fn foresee<K, V>(&self, shard: &Shard<K, V>) {
+        if let (Some(head), Some(tail)) = (self.queue.head(), self.queue.tail()) {
+            prefetch(shard.links().get(tail as usize));
+            if self.grant != 0 {
+                shard.prefetch_entry(head);
+            }
+        }
+    }
+
     #[inline(always)]
     pub(super) fn add<K, V>(&mut self, shard: &mut Shard<K, V>, context: Context<'_>, slot: Slot) {
         let stamp = self.next_stamp(context);
@@ -74,10 +85,7 @@ impl Lru {
             return;
         }
         shard.set_mark(slot, self.next_stamp(context));
-        if !shard.is_pinned(slot) {
-            self.queue.remove(shard.links_mut(), slot);
-            self.queue.push(shard.links_mut(), slot);
-        }
+        self.queue.move_to_back(shard.links_mut(), slot);
     }
 
     #[inline]

@@ -8,7 +8,7 @@
 //!
 //! 1. A cell's item is initialised exactly while its mark is not zero.
 //! 2. An item is changed or taken only while it is not exposed, and an entry stops being exposed
-//!    only through `set_mark` or `renew_pass`, which wait for the readers that may have seen it.
+//!    only through `change_mark` or `renew_pass`, which wait for the readers that may have seen it.
 //! 3. A window's `view` is changed only while its shard's gate is `Gate::Shut`.
 
 #![allow(unsafe_code)]
@@ -26,8 +26,6 @@ use super::queue::Slot;
 use crate::sync::Ordering::{Relaxed, Release, SeqCst};
 use crate::sync::{AtomicU64, UnsafeCell, load_own};
 use readers::{Readers, Visit};
-
-const OCCUPIED: &str = "the queues and the index name only occupied slots";
 
 /// The bit of a mark that exposes its entry, if the mark's other `PASS_BITS` are current too.
 pub(super) const EXPOSED: u64 = 1 << 1;
@@ -47,6 +45,17 @@ impl<T> Cell<T> {
     fn new(mark: u64, item: MaybeUninit<T>) -> Self {
         let (mark, item) = (AtomicU64::new(mark), UnsafeCell::new(item));
         Self { mark, item }
+    }
+
+    /// For the writer. Panics if the cell is free.
+    #[inline]
+    fn occupied_mark(&self) -> u64 {
+        let mark = load_own(&self.mark);
+        assert!(
+            mark != 0,
+            "the queues and the index name only occupied slots"
+        );
+        mark
     }
 }
 
@@ -95,13 +104,14 @@ impl<T> Gallery<T> {
             windows: (0..shards).map(new_window).collect(),
             readers: Readers::new(threads),
         };
-        let new_writer = |shard| Entries {
-            post: Some(Box::new(Post {
+        let new_writer = |shard| {
+            let mut entries = Entries::new();
+            entries.keeper.post = Some(Box::new(Post {
                 windows: Arc::clone(&gallery.windows),
                 readers: gallery.readers.clone(),
                 shard,
-            })),
-            ..Entries::new()
+            }));
+            entries
         };
         let writers = (0..shards).map(new_writer).collect();
         (gallery, writers)
@@ -205,6 +215,12 @@ impl<T> Post<T> {
 #[repr(C)]
 pub(crate) struct Entries<T> {
     cells: Arc<[Cell<T>]>,
+    keeper: Keeper<T>,
+}
+
+/// Lets readers in, and keeps them out.
+#[repr(C)]
+struct Keeper<T> {
     /// It changes only while the gate is `Shut`.
     pass: u32,
     /// How many more locked lookups must pay for the last look at the readers, before any entry is
@@ -225,10 +241,12 @@ impl<T> Entries<T> {
     pub(crate) fn new() -> Self {
         Self {
             cells: Arc::default(),
-            pass: NO_PASS,
-            debt: 0,
-            gate: Gate::Shut,
-            post: None,
+            keeper: Keeper {
+                pass: NO_PASS,
+                debt: 0,
+                gate: Gate::Shut,
+                post: None,
+            },
         }
     }
 
@@ -259,9 +277,10 @@ impl<T> Entries<T> {
 
     #[inline]
     pub(super) fn get(&self, slot: Slot) -> &T {
-        assert!(self.mark(slot) != 0, "{OCCUPIED}");
+        let cell = &self.cells[slot as usize];
+        cell.occupied_mark();
         // SAFETY: it is initialised (1), and changing it takes `&mut self`.
-        (self.cells[slot as usize].item).with(|item| unsafe { (*item).assume_init_ref() })
+        (cell.item).with(|item| unsafe { (*item).assume_init_ref() })
     }
 
     #[inline]
@@ -273,8 +292,8 @@ impl<T> Entries<T> {
 
     #[inline]
     pub(super) fn put(&mut self, slot: Slot, item: T) {
-        assert!(self.mark(slot) == 0, "only a free slot is handed out");
         let cell = &self.cells[slot as usize];
+        assert!(load_own(&cell.mark) == 0, "only a free slot is handed out");
         // SAFETY: a free slot is not exposed, so nothing refers to its item.
         (cell.item).with_mut(|place| unsafe { place.write(MaybeUninit::new(item)) });
         cell.mark.store(1, Relaxed);
@@ -282,9 +301,8 @@ impl<T> Entries<T> {
 
     #[inline(always)]
     pub(super) fn take(&mut self, slot: Slot) -> T {
-        self.conceal(slot);
         let cell = &self.cells[slot as usize];
-        cell.mark.store(0, Relaxed);
+        self.keeper.change_mark(cell, 0);
         // SAFETY: it was initialised, and the mark now says that it is not (1). No reader has it (2).
         (cell.item).with_mut(|item| unsafe { (*item).assume_init_read() })
     }
@@ -292,27 +310,16 @@ impl<T> Entries<T> {
     /// `mark` must not be zero.
     #[inline]
     pub(super) fn set_mark(&mut self, slot: Slot, mark: u64) {
-        let old = self.mark(slot);
-        assert!(old != 0, "{OCCUPIED}");
-        // `Release`, because this may expose the item.
-        (self.cells[slot as usize].mark).store(mark.max(1), Release);
-        if self.exposes(old) && !self.exposes(mark) {
-            self.outwait_readers();
-        }
-    }
-
-    #[inline]
-    fn exposes(&self, mark: u64) -> bool {
-        mark & PASS_BITS == u64::from(self.pass)
+        (self.keeper).change_mark(&self.cells[slot as usize], mark.max(1));
     }
 
     /// After this the slot is occupied, and no reader has its item or can get it.
     #[inline]
     pub(super) fn conceal(&mut self, slot: Slot) {
-        let mark = self.mark(slot);
-        assert!(mark != 0, "{OCCUPIED}");
-        if self.exposes(mark) {
-            self.set_mark(slot, mark & !EXPOSED);
+        let cell = &self.cells[slot as usize];
+        let mark = cell.occupied_mark();
+        if self.keeper.exposes(mark) {
+            self.keeper.change_mark(cell, (mark & !EXPOSED).max(1));
         }
     }
 
@@ -323,8 +330,8 @@ impl<T> Entries<T> {
 
     /// Moves the entries, in order, to the first of `capacity` slots.
     pub(super) fn repack(&mut self, capacity: usize) {
-        self.shut();
-        if let Some(post) = &self.post {
+        self.keeper.shut();
+        if let Some(post) = &self.keeper.post {
             // SAFETY: the gate is shut (3).
             (post.window().view).with_mut(|view| unsafe { *view = None });
         }
@@ -341,29 +348,64 @@ impl<T> Entries<T> {
         };
         self.cells = (0..capacity).map(next_cell).collect();
     }
-}
 
-/// Letting readers in, and keeping them out.
-impl<T> Entries<T> {
     #[inline]
     pub(super) fn has_readers(&self) -> bool {
-        self.post.is_some()
+        self.keeper.post.is_some()
     }
 
     /// Counts a locked lookup against the debt. If none is left, opens the gate and returns true.
     #[inline]
     pub(super) fn invite_readers(&mut self, index: &Index) -> bool {
-        if self.debt != 0 {
-            self.debt -= 1;
+        let keeper = &mut self.keeper;
+        if keeper.debt != 0 {
+            keeper.debt -= 1;
         }
-        if self.debt == 0 && self.gate != Gate::Open {
-            self.open(index);
+        if keeper.debt == 0 && keeper.gate != Gate::Open {
+            keeper.open(index, &self.cells);
         }
-        self.debt == 0
+        keeper.debt == 0
+    }
+
+    /// Conceals every entry. From now on only one whose mark has the epoch of `mark` is exposed.
+    pub(super) fn renew_pass(&mut self, mark: u64) {
+        if self.has_readers() {
+            self.keeper.shut();
+            self.keeper.pass = ((mark | EXPOSED) & PASS_BITS) as u32;
+        }
+    }
+
+    /// Sends new readers to the lock, until the next invitation.
+    pub(super) fn bar(&mut self) {
+        self.keeper.bar();
+    }
+
+    /// The same, and waits for those that are inside.
+    #[inline]
+    pub(super) fn shut(&mut self) {
+        self.keeper.shut();
+    }
+}
+
+impl<T> Keeper<T> {
+    #[inline]
+    fn exposes(&self, mark: u64) -> bool {
+        mark & PASS_BITS == u64::from(self.pass)
+    }
+
+    /// The cell must be one of this shard's. Panics if it is free.
+    #[inline]
+    fn change_mark(&mut self, cell: &Cell<T>, mark: u64) {
+        let old = cell.occupied_mark();
+        // `Release`, because this may expose the item.
+        cell.mark.store(mark, Release);
+        if self.exposes(old) && !self.exposes(mark) {
+            self.outwait_readers();
+        }
     }
 
     #[cold]
-    fn open(&mut self, index: &Index) {
+    fn open(&mut self, index: &Index, cells: &Arc<[Cell<T>]>) {
         let Some(post) = &self.post else { return };
         if self.pass == NO_PASS {
             self.pass = EXPOSED as u32;
@@ -371,7 +413,7 @@ impl<T> Entries<T> {
         if self.gate == Gate::Shut {
             let new_view = || View {
                 index: index.clone(),
-                cells: Arc::clone(&self.cells),
+                cells: Arc::clone(cells),
             };
             post.window().view.with_mut(|view| {
                 // SAFETY: the gate is shut (3).
@@ -382,17 +424,7 @@ impl<T> Entries<T> {
         self.gate = Gate::Open;
     }
 
-    /// Conceals every entry. From now on only one whose mark has the epoch of `mark` is exposed.
-    pub(super) fn renew_pass(&mut self, mark: u64) {
-        if self.post.is_some() {
-            self.shut();
-            self.pass = ((mark | EXPOSED) & PASS_BITS) as u32;
-        }
-    }
-
-    /// Sends new readers to the lock, until the next invitation.
-    #[inline]
-    pub(super) fn bar(&mut self) {
+    fn bar(&mut self) {
         if self.gate == Gate::Open
             && let Some(post) = &self.post
         {
@@ -401,10 +433,12 @@ impl<T> Entries<T> {
         }
     }
 
-    /// The same, and waits for those that are inside.
-    pub(super) fn shut(&mut self) {
-        self.bar();
-        self.outwait_readers();
+    #[inline]
+    fn shut(&mut self) {
+        if self.gate != Gate::Shut {
+            self.bar();
+            self.outwait_readers();
+        }
     }
 
     /// Returns once every reader that is inside has seen what this writer has stored.

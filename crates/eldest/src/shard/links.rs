@@ -35,6 +35,12 @@ impl Links {
         self.free == NONE
     }
 
+    /// Out of bounds if there is none.
+    #[inline]
+    pub(super) fn next_free(&self) -> Slot {
+        self.free
+    }
+
     /// Takes a free slot. There must be one.
     #[inline]
     pub(super) fn occupy(&mut self, hash: u32) -> Slot {

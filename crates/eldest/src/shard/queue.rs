@@ -131,6 +131,27 @@ impl Queue {
         }
     }
 
+    /// Makes a slot the newest, unless it is in no queue.
+    #[inline]
+    pub(crate) fn move_to_back<T>(&mut self, nodes: &mut [Node<T>], slot: Slot) {
+        let Neighbours { older, newer } = nodes[slot as usize].neighbours;
+        if older == UNQUEUED {
+            return;
+        }
+        // With nothing newer, it is at the back already.
+        let Some(next) = nodes.get_mut(newer as usize) else {
+            return;
+        };
+        next.neighbours.older = older;
+        match nodes.get_mut(older as usize) {
+            Some(node) => node.neighbours.newer = newer,
+            None => self.head = newer,
+        }
+        let older = std::mem::replace(&mut self.tail, slot);
+        nodes[slot as usize].neighbours = Neighbours { older, newer: NONE };
+        nodes[older as usize].neighbours.newer = slot;
+    }
+
     pub(crate) fn renumber(&mut self, moves: &Renumbering) {
         (self.head, self.tail) = (moves.of(self.head), moves.of(self.tail));
     }

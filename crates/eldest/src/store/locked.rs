@@ -59,7 +59,11 @@ impl<'a, K, V> Locked<'a, K, V> {
                 self.count(Event::Hit);
                 self.touch(slot);
             }
-            None => self.count(Event::Miss),
+            None => {
+                self.count(Event::Miss);
+                self.prefetch_vacancy();
+                self.guard.order.foresee(self);
+            }
         }
     }
 
