@@ -73,7 +73,8 @@ impl<C: Cache<E::Key, E::Value>, E: Entries> Subject for GetThenPut<C, E> {
 /// The loader of one request, which is a hit unless this runs.
 pub(crate) struct Load<'a, E> {
     entries: &'a E,
-    id: u32,
+    /// A whole word: copying a narrower field with its padding stalls the processor.
+    id: usize,
     loads: &'a Cell<u64>,
 }
 
@@ -81,7 +82,7 @@ impl<E: Entries> Load<'_, E> {
     #[inline]
     pub fn run(self) -> E::Value {
         self.loads.set(self.loads.get() + 1);
-        self.entries.value(self.id)
+        self.entries.value(self.id as u32)
     }
 }
 
@@ -99,7 +100,11 @@ pub(crate) fn loading<C: Upkeep, E: Entries>(
                 black_box(call(
                     cache,
                     entries.key(id).borrow(),
-                    Load { entries, id, loads },
+                    Load {
+                        entries,
+                        id: id as usize,
+                        loads,
+                    },
                 ));
             }
         },
@@ -119,7 +124,16 @@ pub(crate) fn loading_async<C: Upkeep, E: Entries>(
             futures_executor::block_on(async {
                 for &id in ids {
                     black_box(
-                        call(cache, entries.key(id).borrow(), Load { entries, id, loads }).await,
+                        call(
+                            cache,
+                            entries.key(id).borrow(),
+                            Load {
+                                entries,
+                                id: id as usize,
+                                loads,
+                            },
+                        )
+                        .await,
                     );
                 }
             });

@@ -375,8 +375,12 @@ pub(crate) fn default_shards(max_size: u64, sized: bool, recency: Recency, cores
 
 /// With sizes the length is unknown. Sixteen shards cost a cache of 300 entries about a point of hits.
 pub(crate) fn default_frecency_shards(max_size: u64, sized: bool, cores: usize) -> usize {
-    let by_size = if sized { 16 } else { 512 }.min(max_size / 256) as usize;
-    by_size.min(cores * 32).next_power_of_two()
+    // Rounded down: with fewer than 256 entries to a shard, the hit ratio varies with the seed.
+    let by_size = 1
+        << (max_size / 256)
+            .clamp(1, if sized { 16 } else { 512 })
+            .ilog2();
+    (cores * 32).next_power_of_two().min(by_size)
 }
 
 fn cores() -> usize {

@@ -312,13 +312,16 @@ impl<K, V> Shard<K, V> {
         &mut self.links.nodes
     }
 
-    /// Starts loading a slot's link and entry into the processor's cache.
+    /// Starts loading a slot's link, entry and timers into the processor's cache.
     #[inline]
     pub(crate) fn prefetch_entry(&self, slot: Slot) {
         // An item may run on into the cache line in which the following one starts.
         for slot in [slot, slot + 1] {
             prefetch(self.links.nodes.get(slot as usize));
             self.entries.prefetch(slot);
+        }
+        if let Some(timers) = &self.timers {
+            timers.prefetch(slot);
         }
     }
 
@@ -336,7 +339,7 @@ impl<K, V> Shard<K, V> {
         self.index.prefetch(hash);
     }
 
-    /// Starts loading the rest of what taking an entry will touch. It reads the entry's link.
+    /// Starts loading the rest of what taking an entry will touch. It reads the link and timers.
     #[inline]
     pub(crate) fn prefetch_removal(&self, slot: Slot) {
         self.index.prefetch(self.hash(slot));
@@ -344,7 +347,7 @@ impl<K, V> Shard<K, V> {
             prefetch(sizes.get(slot as usize));
         }
         if let Some(timers) = &self.timers {
-            timers.prefetch(slot);
+            timers.prefetch_neighbours(slot);
         }
     }
 }

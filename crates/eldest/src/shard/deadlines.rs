@@ -103,6 +103,15 @@ impl Deadlines {
         super::cpu::prefetch(self.nodes.get(slot as usize));
     }
 
+    /// Starts loading what cancelling will write. It reads the slot's own node.
+    #[inline]
+    pub(super) fn prefetch_neighbours(&self, slot: Slot) {
+        if let Some(node) = self.nodes.get(slot as usize) {
+            self.prefetch(node.neighbours.older);
+            self.prefetch(node.neighbours.newer);
+        }
+    }
+
     pub(super) fn compact(&mut self, moves: &Renumbering, capacity: usize) {
         self.nodes = moves.apply(&self.nodes, capacity, Node::unqueued(NONE, NEVER));
         moves.relink(&mut self.nodes);

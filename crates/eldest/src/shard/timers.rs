@@ -129,6 +129,12 @@ impl Timers {
         self.idle.prefetch(slot);
     }
 
+    #[inline]
+    pub(super) fn prefetch_neighbours(&self, slot: Slot) {
+        self.live.prefetch_neighbours(slot);
+        self.idle.prefetch_neighbours(slot);
+    }
+
     fn first(&self) -> (Nanos, Slot) {
         self.live.first().min(self.idle.first())
     }

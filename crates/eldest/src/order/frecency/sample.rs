@@ -8,6 +8,9 @@ use crate::shard::{Shard, Slot};
 /// those would be a chain of cache misses.
 const SAMPLE: Slot = 12;
 
+/// If fewer of those than this are main's, the front of its queue is looked at too.
+const FEW: usize = 3;
+
 /// A look at main.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Sample {
@@ -99,22 +102,24 @@ impl Quest {
 
 impl Frecency {
     /// The worst of the last suspect and the entries of main that are under the hand. Where those
-    /// are few, the front of the queue makes up the number, so that one is found in bounded time.
+    /// are few, the front of the queue adds some, so that one is found in bounded time.
     pub(super) fn sample<K, V>(&self, shard: &Shard<K, V>, quest: Quest) -> Sample {
         let mut sample = Sample::default();
         if let Some(suspect) = self.suspect.filter(|&slot| quest.spared != Some(slot)) {
             sample.offer(suspect, badness_of(shard, suspect, quest.now));
         }
+        let spares_one_under_hand =
+            (quest.spared).is_some_and(|slot| slot.wrapping_sub(self.hand) < SAMPLE);
         let seen = if quest.is_trim {
             quest.consider(shard, self.scattered(shard.capacity()), &mut sample)
-        } else if quest.spared.is_none() && self.queued as usize == shard.len() {
+        } else if !spares_one_under_hand && self.queued as usize == shard.len() {
             quest.consider_all(shard, self.hand, &mut sample)
         } else {
             let end = (self.hand.saturating_add(SAMPLE)).min(shard.capacity() as Slot);
             quest.consider(shard, self.hand..end, &mut sample)
         };
-        if seen < SAMPLE as usize / 2 {
-            let front = self.main.iter(shard.links()).take(SAMPLE as usize - seen);
+        if seen < FEW {
+            let front = self.main.iter(shard.links()).take(2 * FEW - seen);
             let mut from_queue = 0;
             quest.consider(shard, front.inspect(|_| from_queue += 1), &mut sample);
             sample.from_queue = from_queue;
