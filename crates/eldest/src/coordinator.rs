@@ -63,13 +63,13 @@ impl Coordinator {
         Slack(self.slack.load(SeqCst))
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn add_entry(&self, size: u64) {
         self.follow(self.budget.change(Some(size), None, When::Always));
     }
 
     /// Accounts for an entry's removal, if `when` holds.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn remove_entry(&self, size: u64, when: When) -> bool {
         self.follow(self.budget.change(None, Some(size), when))
     }

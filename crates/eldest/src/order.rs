@@ -102,7 +102,7 @@ impl Order {
     }
 
     /// Queues a new entry.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn add<K, V>(&mut self, shard: &mut Shard<K, V>, context: Context<'_>, slot: Slot) {
         match self {
             Self::Lru(lru) => lru.add(shard, context, slot),
@@ -131,7 +131,7 @@ impl Order {
     }
 
     /// Records a use of an entry, which may be pinned.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn touch<K, V>(
         &mut self,
         shard: &mut Shard<K, V>,
@@ -145,7 +145,7 @@ impl Order {
     }
 
     /// Takes an entry out of its queue, because it is leaving or being pinned.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn remove<K, V>(&mut self, shard: &mut Shard<K, V>, slot: Slot) {
         match self {
             Self::Lru(lru) => lru.remove(shard, slot),
@@ -177,7 +177,7 @@ impl Order {
     }
 
     /// This shard's part in a search.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn release<K, V>(
         &mut self,
         shard: &mut Shard<K, V>,

@@ -197,7 +197,7 @@ impl<K, V> Shard<K, V> {
     }
 
     /// Takes out an entry that is in no queue.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn take(&mut self, slot: Slot) -> (K, V) {
         let entry = self.entries.take(slot);
         self.index.remove(self.hash(slot), slot);

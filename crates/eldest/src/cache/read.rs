@@ -71,7 +71,7 @@ where
         Some(read(shard.value(slot)))
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn look_up<Q: Equivalent<K> + ?Sized>(&self, place: Place, key: &Q) -> Option<V> {
         if self.store().has_gallery() {
             return match self.look_up_unlocked(place, key, Counting::HitsAndMisses, V::clone) {
@@ -98,7 +98,7 @@ where
     }
 
     /// What can be told without the lock, if anything, and the time at which to try with it.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn look_up_unlocked<Q: Equivalent<K> + ?Sized, R>(
         &self,
         place: Place,
@@ -132,7 +132,7 @@ where
     }
 
     /// A hit or a miss, with all that time may add to it.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn look_up_locked<Q: Equivalent<K> + ?Sized, R>(
         &self,
         place: Place,

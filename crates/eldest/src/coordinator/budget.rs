@@ -163,7 +163,7 @@ impl Budget {
     /// Deciding and subtracting in one step is why two threads never evict for the same excess.
     /// Returns the new size, and the length if that changed.
     // Forced: the options are constants at each caller, and most of this then folds away.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn change(
         &self,
         coming: Option<u64>,
@@ -191,7 +191,7 @@ impl Budget {
     }
 
     // Forced, like `change`.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn change_above(
         &self,
         coming: Option<u64>,

@@ -192,7 +192,7 @@ impl Frecency {
         ((self.window_share as u64 * u64::from(self.queued) / WHOLE as u64) as u32).max(1)
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn enqueue<K, V>(&mut self, shard: &mut Shard<K, V>, slot: Slot, mark: Mark) {
         shard.set_mark(slot, mark.0);
         self.queued += 1;
@@ -220,7 +220,7 @@ impl Frecency {
         }
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn remove<K, V>(&mut self, shard: &mut Shard<K, V>, slot: Slot) {
         self.queued -= 1;
         if mark_of(shard, slot).is_in_main() {

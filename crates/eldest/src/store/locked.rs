@@ -52,7 +52,7 @@ impl<'a, K, V> Locked<'a, K, V> {
     }
 
     /// Counts a hit or a miss, and on a hit records the use.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn count_lookup(&mut self, live: Option<Slot>) {
         match live {
             Some(slot) => {
@@ -68,7 +68,7 @@ impl<'a, K, V> Locked<'a, K, V> {
     }
 
     /// Records a use of a live entry. Its time to idle restarts whatever the slack.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn touch(&mut self, slot: Slot) {
         if self.timers().is_some() && self.store.time_to_idle != NEVER {
             (self.guard.shard).restart_idle_timer(slot, self.store.time_to_idle);
@@ -96,7 +96,7 @@ impl<'a, K, V> Locked<'a, K, V> {
     }
 
     /// The same, for an entry that the coordinator no longer counts.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn take_accounted(&mut self, slot: Slot, mut cause: Cause) -> Notice<K, V> {
         if self.is_expired(slot) {
             cause = Cause::Expired;

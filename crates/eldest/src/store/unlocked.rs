@@ -22,7 +22,7 @@ impl<K, V> Store<K, V> {
     }
 
     /// `None` if this takes the lock. It is no later than `horizon`.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn find_unlocked<Q, R>(
         &self,
         (place, key): (Place, &Q),

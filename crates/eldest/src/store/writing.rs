@@ -60,7 +60,7 @@ impl<K, V> Locked<'_, K, V> {
 
     /// Stores an entry. `found` is from `find_to_write`, and `copy` is a clone of the value for the
     /// notice of a replacement.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn write(
         &mut self,
         hash: u32,
@@ -136,7 +136,7 @@ impl<K, V> Locked<'_, K, V> {
     }
 
     /// Adds an entry, and returns its slot, and another entry if that could be evicted here to make room.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn add(&mut self, hash: u32, entry: (K, V), incoming: Incoming) -> (Slot, Option<(K, V)>) {
         self.guard.order.expect(self, hash);
         let victim = self.evict_for(incoming);
@@ -169,7 +169,7 @@ impl<K, V> Locked<'_, K, V> {
         self.grow(capacity);
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn start_lifetime(&mut self, slot: Slot, lifetime: Option<Lifetime>) {
         if let Some(lifetime) = lifetime
             && (self.guard.shard).start_timers(slot, lifetime, self.now)

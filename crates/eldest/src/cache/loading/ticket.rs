@@ -81,7 +81,7 @@ where
 {
     /// Ends a claim with a value: stores it unless the claim was detached, and wakes the waiters.
     /// Returns a clone for the caller, unless user code panicked.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn commit(
         &self,
         ticket: Ticket,
@@ -163,7 +163,7 @@ where
 }
 
 impl<K, V, S> LruCache<K, V, S> {
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn settle_load(&self, ended: Ended<K, V>, panics: &mut Panics) {
         match ended {
             Ended::Stored(written) => self.settle(written, panics),
