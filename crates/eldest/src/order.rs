@@ -57,9 +57,6 @@ pub(crate) enum Order {
     Frecency(Box<Frecency>),
 }
 
-// Any larger, and it would push a field that puts write out of the lock's cache line.
-const _: () = assert!(size_of::<Order>() <= 16);
-
 impl Order {
     pub(crate) fn new(scheme: Scheme) -> Self {
         match scheme {

@@ -464,6 +464,11 @@ impl<K, V> Shard<K, V> {
         !self.links.nodes[slot as usize].is_queued()
     }
 
+    #[inline]
+    pub(crate) fn has_pins(&self) -> bool {
+        self.pins.as_ref().is_some_and(|pins| !pins.is_empty())
+    }
+
     pub(crate) fn pinned_slots(&self) -> impl Iterator<Item = Slot> {
         self.pins.iter().flat_map(|pins| pins.slots())
     }

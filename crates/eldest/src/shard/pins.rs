@@ -57,6 +57,11 @@ impl Pins {
         shrink_if_sparse(&mut self.table, |pin| pin.hash);
     }
 
+    #[inline]
+    pub(super) fn is_empty(&self) -> bool {
+        self.table.is_empty()
+    }
+
     pub(super) fn slots(&self) -> impl Iterator<Item = Slot> {
         self.table.iter().map(|pin| pin.slot)
     }

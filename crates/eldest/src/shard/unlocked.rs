@@ -1,7 +1,7 @@
 //! Finding a key without the shard's lock, and choosing which entries can be found that way.
 //!
-//! A locked hit exposes its entry, which the order has just marked as used in this epoch. Until the
-//! epoch ends, further hits would change nothing, so they need no lock. The high half of an
+//! A plain locked hit exposes its entry, which the order has just marked as used in this epoch.
+//! Until the epoch ends, further hits would change nothing, so they need no lock. The high half of an
 //! exposed entry's mark says roughly how long it stays fresh, so that they need no timers either.
 
 use equivalent::Equivalent;

@@ -180,3 +180,12 @@ fn a_future_is_at_most_twice_its_loader_and_512_bytes() {
     ];
     assert!(sizes.iter().all(|&size| size <= 512), "{sizes:?}");
 }
+
+#[test]
+fn a_future_that_hits_lets_go_of_its_key_as_it_finishes() {
+    let (cache, key) = (crate::LruCache::new(9), std::sync::Arc::new(1));
+    cache.put(key.clone(), 1);
+    let mut hit = Box::pin(cache.get_with_async(key.clone(), async { 2 }));
+    assert!(super::support::poll(&mut hit).is_ready());
+    assert_eq!(std::sync::Arc::strong_count(&key), 2);
+}

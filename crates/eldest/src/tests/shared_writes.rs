@@ -223,3 +223,9 @@ fn table() {
         println!("| {cores} | {} |", cells.join(" | "));
     }
 }
+
+/// Any larger, and it would push a field that puts write into the line that every core reads.
+#[test]
+fn the_order_fits_beside_the_lock() {
+    assert!(size_of::<crate::order::Order>() <= 16);
+}

@@ -25,7 +25,7 @@ pin_project! {
         // First, so that it has been dropped by the time that a waiter takes over.
         #[pin]
         loader: Option<F>,
-        // Taken during a poll, so that a panic gives up the claim.
+        // Taken while a miss is polled, so that a panic gives up the claim.
         stage: Option<Stage<'a, K, V, S, W, P>>,
         // From what this kind of loader returns, and to what this kind of call does.
         widen: In,
@@ -95,6 +95,7 @@ where
         match request.step() {
             Step::Done(value) => {
                 this.loader.set(None);
+                *this.stage = None;
                 Poll::Ready((this.narrow)(Request::<K, V, S, W, P>::done(value)))
             }
             step => self.poll_miss(Some(step), context),

@@ -69,8 +69,8 @@ impl Quest {
         seen
     }
 
-    /// The same for the slots from `hand` on, if any of main's may be chosen. It reads no links,
-    /// and has no branch to guess at.
+    /// The same for the slots from `hand` on, if every one of main's may be chosen. It reads no
+    /// links, and has no branch to guess at.
     #[inline]
     fn consider_all<K, V>(self, shard: &Shard<K, V>, hand: Slot, sample: &mut Sample) -> usize {
         const LEN: usize = SAMPLE as usize;
@@ -112,7 +112,7 @@ impl Frecency {
             (quest.spared).is_some_and(|slot| slot.wrapping_sub(self.hand) < SAMPLE);
         let seen = if quest.is_trim {
             quest.consider(shard, self.scattered(shard.capacity()), &mut sample)
-        } else if !spares_one_under_hand && self.queued as usize == shard.len() {
+        } else if !spares_one_under_hand && !shard.has_pins() {
             quest.consider_all(shard, self.hand, &mut sample)
         } else {
             let end = (self.hand.saturating_add(SAMPLE)).min(shard.capacity() as Slot);
