@@ -188,6 +188,7 @@ impl<K, V, S> LruCache<K, V, S> {
     }
 
     /// The same for a lookup, which needs the exact time only to restart a time to idle.
+    // Forced: saves 7 instructions a timed hit.
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn glance(&self) -> Glance {
         let hooks = self.hooks();

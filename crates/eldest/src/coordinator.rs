@@ -63,12 +63,13 @@ impl Coordinator {
         Slack(self.slack.load(SeqCst))
     }
 
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[inline]
     pub(crate) fn add_entry(&self, size: u64) {
         self.follow(self.budget.change(Some(size), None, When::Always));
     }
 
     /// Accounts for an entry's removal, if `when` holds.
+    // Forced: saves 12 instructions an LRU eviction.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn remove_entry(&self, size: u64, when: When) -> bool {
         self.follow(self.budget.change(None, Some(size), when))

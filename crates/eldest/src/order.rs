@@ -99,7 +99,7 @@ impl Order {
     }
 
     /// Queues a new entry.
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[inline]
     pub(crate) fn add<K, V>(&mut self, shard: &mut Shard<K, V>, context: Context<'_>, slot: Slot) {
         match self {
             Self::Lru(lru) => lru.add(shard, context, slot),
@@ -128,7 +128,7 @@ impl Order {
     }
 
     /// Records a use of an entry, which may be pinned.
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[inline]
     pub(crate) fn touch<K, V>(
         &mut self,
         shard: &mut Shard<K, V>,
@@ -142,7 +142,7 @@ impl Order {
     }
 
     /// Takes an entry out of its queue, because it is leaving or being pinned.
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[inline]
     pub(crate) fn remove<K, V>(&mut self, shard: &mut Shard<K, V>, slot: Slot) {
         match self {
             Self::Lru(lru) => lru.remove(shard, slot),
@@ -174,7 +174,7 @@ impl Order {
     }
 
     /// This shard's part in a search.
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[inline]
     pub(crate) fn release<K, V>(
         &mut self,
         shard: &mut Shard<K, V>,

@@ -137,7 +137,7 @@ impl<K, V> Store<K, V> {
     }
 
     /// Locks a shard for a call on one of its keys, with slack if threads have been contending.
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[inline]
     pub(crate) fn enter(&self, number: usize, now: Nanos) -> Locked<'_, K, V> {
         self.refuse_reentry();
         let mut guard = lock_noting_wait(&self.shards[number], |held| held.order.note_wait());
@@ -147,6 +147,7 @@ impl<K, V> Store<K, V> {
 
     /// Enters a key's shard and finds its slot, live or not. The shard's time is then exact enough
     /// to judge that entry by.
+    // Forced: saves 35 to 50 instructions a locked lookup.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn find<Q: Equivalent<K> + ?Sized>(
         &self,

@@ -54,6 +54,7 @@ impl<K, V> Backlog<K, V> {
 
 impl<K, V, S> LruCache<K, V, S> {
     /// Tells the listener of a removal, and drops the entry.
+    // Forced: saves 15 instructions a load that evicts.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn dispose(&self, notice: Notice<K, V>, panics: &mut Panics) {
         if self.hooks().entry_removed.is_none() && !needs_drop::<(K, V)>() {

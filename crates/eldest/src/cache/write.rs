@@ -81,7 +81,7 @@ where
     }
 
     /// Asks user code for an entry's size and, unless it is given, its lifetime.
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[inline]
     pub(super) fn measure(&self, key: &K, value: &V, mut lifetime: Option<Lifetime>) -> Incoming {
         let size = self.size_of(key, value);
         if lifetime.is_none() && self.shared.has_lifetimes {
@@ -108,7 +108,7 @@ where
 
     /// The user code that must run before `Locked::write`: finding the key, and cloning the value
     /// if a listener will be shown it as a replacement.
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[inline]
     pub(super) fn prepare_write(
         &self,
         shard: &mut Locked<'_, K, V>,
@@ -121,7 +121,7 @@ where
         (found, found.is_some_and(is_shown).then(|| value.clone()))
     }
 
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[inline]
     fn put_measured(&self, key: K, value: V, incoming: Incoming) -> Option<V> {
         let place = self.place_of(&key);
         let mut shard = self.store().enter(place.shard, self.now());
@@ -188,6 +188,7 @@ where
 
 impl<K, V, S> LruCache<K, V, S> {
     /// Finishes a write, with no lock held.
+    // Forced: saves 30 instructions a load.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn settle(&self, written: Written<K, V>, panics: &mut Panics) {
         let (budget, request) = (self.store().budget(), written.eviction());

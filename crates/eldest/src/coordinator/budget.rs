@@ -162,8 +162,7 @@ impl Budget {
     /// Accounts for one entry coming, one going, or both, if `when` holds with both present.
     /// Deciding and subtracting in one step is why two threads never evict for the same excess.
     /// Returns the new size, and the length if that changed.
-    // Forced: the options are constants at each caller, and most of this then folds away.
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[inline]
     pub(super) fn change(
         &self,
         coming: Option<u64>,
@@ -190,7 +189,7 @@ impl Budget {
         self.change_above(coming, going, self.threshold(when).filter(|_| !too_many))
     }
 
-    // Forced, like `change`.
+    // Forced: saves 8 instructions a put that evicts.
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn change_above(
         &self,

@@ -192,6 +192,7 @@ impl Frecency {
         ((self.window_share as u64 * u64::from(self.queued) / WHOLE as u64) as u32).max(1)
     }
 
+    // Forced: saves 25 instructions a load.
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn enqueue<K, V>(&mut self, shard: &mut Shard<K, V>, slot: Slot, mark: Mark) {
         shard.set_mark(slot, mark.0);
@@ -220,6 +221,7 @@ impl Frecency {
         }
     }
 
+    // Forced: saves 25 instructions a load that evicts.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn remove<K, V>(&mut self, shard: &mut Shard<K, V>, slot: Slot) {
         self.queued -= 1;

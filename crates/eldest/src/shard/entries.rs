@@ -118,7 +118,7 @@ impl<T> Gallery<T> {
     }
 
     /// Enters a shard, unless its gate is not open or this thread's seat is taken.
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[inline]
     pub(crate) fn visit(&self, shard: usize) -> Option<Sight<'_, T>>
     where
         T: Sync,
@@ -299,7 +299,7 @@ impl<T> Entries<T> {
         cell.mark.store(1, Relaxed);
     }
 
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[inline]
     pub(super) fn take(&mut self, slot: Slot) -> T {
         let cell = &self.cells[slot as usize];
         self.keeper.change_mark(cell, 0);

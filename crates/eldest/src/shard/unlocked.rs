@@ -28,7 +28,7 @@ impl<V> Seen<V> {
 
 impl<K, V> Sight<'_, (K, V)> {
     /// `None` if only the lock's holder can tell. It is no later than `horizon`.
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[inline]
     pub(crate) fn find<Q>(&self, hash: u32, key: &Q, horizon: Nanos) -> Option<Seen<&V>>
     where
         Q: Equivalent<K> + ?Sized,

@@ -35,7 +35,7 @@ impl<K, V> Store<K, V> {
         (deadlines.least() <= now).then(|| deadlines.leader())
     }
 
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[inline]
     pub(crate) fn evict(&self, request: &Eviction) -> Option<Notice<K, V>> {
         while let Some(number) = self.shard_due(request.now) {
             match self.lock(number, request.now).expire(request.when?) {
@@ -78,6 +78,7 @@ impl<K, V> Store<K, V> {
     }
 
     /// Finds the next victim and stops counting it. The caller must `take_accounted` it.
+    // Forced: saves 20 instructions an LRU eviction.
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn release(&self, request: &Eviction) -> Option<Victim<'_, K, V>> {
         let mut number = self.scheme.first_shard(&self.coordinator, request);
@@ -143,7 +144,7 @@ impl<K, V> Store<K, V> {
 impl<K, V> Locked<'_, K, V> {
     /// Makes room for `incoming` under the lock that its put already holds, if room is needed and
     /// the order has a victim at hand. If so, `incoming` is accounted for too.
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[inline]
     pub(super) fn evict_for(&mut self, incoming: Incoming) -> Option<(K, V)> {
         let (store, now) = (self.store, self.now);
         let (order, shard, context) = self.parts();
@@ -160,6 +161,7 @@ impl<K, V> Locked<'_, K, V> {
         Some(shard.take(victim))
     }
 
+    // Forced: saves 20 instructions an LRU eviction.
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn release(&mut self, request: &Eviction, trail: &mut Trail) -> Search {
         let (order, shard, context) = self.parts();

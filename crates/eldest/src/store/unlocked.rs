@@ -22,6 +22,7 @@ impl<K, V> Store<K, V> {
     }
 
     /// `None` if this takes the lock. It is no later than `horizon`.
+    // Forced: saves 25 instructions an unlocked hit.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn find_unlocked<Q, R>(
         &self,

@@ -60,6 +60,7 @@ impl<K, V> Locked<'_, K, V> {
 
     /// Stores an entry. `found` is from `find_to_write`, and `copy` is a clone of the value for the
     /// notice of a replacement.
+    // Forced: saves 10 to 85 instructions a write.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn write(
         &mut self,
@@ -136,7 +137,7 @@ impl<K, V> Locked<'_, K, V> {
     }
 
     /// Adds an entry, and returns its slot, and another entry if that could be evicted here to make room.
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[inline]
     fn add(&mut self, hash: u32, entry: (K, V), incoming: Incoming) -> (Slot, Option<(K, V)>) {
         self.guard.order.expect(self, hash);
         let victim = self.evict_for(incoming);
@@ -169,7 +170,7 @@ impl<K, V> Locked<'_, K, V> {
         self.grow(capacity);
     }
 
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[inline]
     fn start_lifetime(&mut self, slot: Slot, lifetime: Option<Lifetime>) {
         if let Some(lifetime) = lifetime
             && (self.guard.shard).start_timers(slot, lifetime, self.now)

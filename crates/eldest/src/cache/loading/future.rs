@@ -85,7 +85,7 @@ where
 {
     type Output = T;
 
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[inline]
     fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<T> {
         let mut this = self.as_mut().project();
         // Where it lies, since moving it would be a good part of the cost of a hit.

@@ -93,7 +93,7 @@ where
     P: FnMut(&V) -> bool,
 {
     /// Blocks until there is an answer.
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[inline]
     pub(super) fn run<E>(mut self, load: impl FnOnce() -> Loaded<V, E>) -> Answer<V, E>
     where
         E: Send + Sync + 'static,
@@ -132,6 +132,7 @@ where
     }
 
     /// The first step.
+    // Forced: saves 30 instructions a loading hit.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn step(&mut self) -> Step<'a, K, V, S> {
         let (cache, key) = (self.cache, self.wanted.form());

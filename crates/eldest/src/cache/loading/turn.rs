@@ -104,7 +104,7 @@ where
     S: BuildHasher,
 {
     /// `shard` and `found` are from `Store::find`.
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[inline]
     pub(super) fn take_turn<'a>(
         &'a self,
         (shard, found): (Locked<'a, K, V>, Option<Slot>),
