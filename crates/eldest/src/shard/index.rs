@@ -125,7 +125,8 @@ impl Index {
     }
 
     /// The first slot that may have this hash and that `matches` accepts.
-    #[inline]
+    // Forced: stays inline among many callers. Together, those that do save LRU 3 to 5%.
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn find(&self, hash: u32, mut matches: impl FnMut(Slot) -> bool) -> Option<Slot> {
         let home = self.home(hash);
         let mut at = home;

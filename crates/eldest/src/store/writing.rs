@@ -170,7 +170,8 @@ impl<K, V> Locked<'_, K, V> {
         self.grow(capacity);
     }
 
-    #[inline]
+    // Forced: stays inline among many callers. Together, those that do save LRU 3 to 5%.
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn start_lifetime(&mut self, slot: Slot, lifetime: Option<Lifetime>) {
         if let Some(lifetime) = lifetime
             && (self.guard.shard).start_timers(slot, lifetime, self.now)
