@@ -172,6 +172,16 @@ fn two_readers_lose_no_count() {
     });
 }
 
+/// A miss that finds the lock held starts again under it.
+#[test]
+fn a_miss_against_a_put_of_its_key_counts_once() {
+    explore(AtMost(3), &["None 1+1", "Some(2) 2+0"], || {
+        let cache = warm(builder(4));
+        let (got, _) = race(&cache, |cache| cache.get(&'b'), |cache| cache.put('b', 2));
+        format!("{got:?} {}+{}", cache.hit_count(), cache.miss_count())
+    });
+}
+
 #[test]
 fn stats_are_of_one_instant() {
     explore(AtMost(3), &["1+0", "2+0", "2+1"], || {

@@ -47,6 +47,10 @@ impl<K, V> Store<K, V> {
             }
             Seen::Absent => {
                 if counting == Counting::HitsAndMisses {
+                    // The holder may be storing this very key, and waiting costs less than a miss.
+                    if self.shards[place.shard].is_locked() {
+                        return None;
+                    }
                     sight.count(Event::Miss);
                 }
                 Seen::Absent

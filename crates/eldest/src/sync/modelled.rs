@@ -72,6 +72,10 @@ impl<T> Mutex<T> {
         let held = Held(&self.held);
         MutexGuard { inner, held }
     }
+
+    pub(crate) fn is_locked(&self) -> bool {
+        self.held.load(Relaxed)
+    }
 }
 
 impl<T> Deref for MutexGuard<'_, T> {
@@ -89,7 +93,7 @@ impl<T> DerefMut for MutexGuard<'_, T> {
 }
 
 pub(crate) fn lock_noting_wait<T>(mutex: &Mutex<T>, waited: fn(&mut T)) -> MutexGuard<'_, T> {
-    let was_held = mutex.held.load(Relaxed);
+    let was_held = mutex.is_locked();
     let mut guard = mutex.lock();
     if was_held {
         waited(&mut guard);

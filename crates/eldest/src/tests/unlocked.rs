@@ -298,6 +298,19 @@ fn every_hit_restarts_a_time_to_idle() {
     }
 }
 
+/// The holder may be a put of that key. Without the wait, two threads often miss for one.
+#[test]
+fn a_miss_waits_for_the_holder_of_its_shard_and_counts_once() {
+    let (cache, inside) = (warmed(builder(100)), Barrier::new(2));
+    let (done, is_done) = mpsc::channel();
+    thread::scope(|scope| {
+        scope.spawn(|| (inside.wait(), done.send(cache.get(&3))));
+        let early = cache.read(&1, |_| (inside.wait(), is_done.recv_timeout(A_WHILE)).1);
+        assert!(early.unwrap().is_err());
+    });
+    assert_eq!((is_done.recv(), cache.miss_count()), (Ok(None), 1));
+}
+
 #[test]
 fn a_lookup_waits_for_a_closure_that_holds_its_key() {
     type Section = fn(&Cache, u64, &dyn Fn());
