@@ -15,11 +15,22 @@ use super::outcome::Outcome;
 use super::policy::{Mode, Policy};
 use crate::trace::{Keys, Trace};
 
-/// How many consecutive requests a thread takes at once. Few enough that the cache sees nearly the
-/// trace's own order, which the hit ratio depends on; enough that the shared cursor costs little.
-const CHUNK: usize = 64;
+/// The most consecutive requests that a thread takes at once. The shared cursor then costs little.
+const MAX_CHUNK: usize = 64;
+
+/// All the threads' chunks together are at most this fraction of the cache's entries.
+const ENTRIES_PER_REQUEST_IN_HAND: usize = 32;
 
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(100);
+
+/// Threads reorder the requests that they hold. Next to a small cache that is another workload, with
+/// a hit ratio that differs by whole points.
+fn chunk_len(threads: usize, entries: usize) -> usize {
+    match threads {
+        1 => MAX_CHUNK,
+        _ => (entries / ENTRIES_PER_REQUEST_IN_HAND / threads).clamp(1, MAX_CHUNK),
+    }
+}
 
 pub struct Driver {
     pool: ThreadPool,
@@ -81,10 +92,13 @@ impl Driver {
             }
             missed_bytes
         };
-        let (elapsed, missed_bytes) = self.share_out(keys.len(), serve, on_progress);
-
         let bytes: u128 = sizes.into_iter().flatten().copied().map(u128::from).sum();
         let requests = keys.len() as u64;
+        let mean_size = (bytes / u128::from(requests.max(1))).max(1);
+        let entries = usize::try_from(u128::from(max_size) / mean_size).unwrap_or(usize::MAX);
+        let chunk = chunk_len(self.pool.current_num_threads(), entries);
+        let (elapsed, missed_bytes) = self.share_out(keys.len(), chunk, serve, on_progress);
+
         let hits = cache.hit_count();
         // A coarse clock may not tick at all during a tiny trace.
         let seconds = elapsed.max(Duration::from_nanos(1)).as_secs_f64();
@@ -135,6 +149,7 @@ impl Driver {
     fn share_out(
         &self,
         requests: usize,
+        chunk: usize,
         serve: impl Fn(Range<usize>) -> u128 + Sync,
         on_progress: impl Fn(u64),
     ) -> (Duration, u128) {
@@ -151,11 +166,11 @@ impl Driver {
                 let began = Instant::now();
                 let mut sum = 0;
                 loop {
-                    let start = cursor.fetch_add(CHUNK, Ordering::Relaxed);
+                    let start = cursor.fetch_add(chunk, Ordering::Relaxed);
                     if start >= requests {
                         break;
                     }
-                    sum += serve(start..requests.min(start + CHUNK));
+                    sum += serve(start..requests.min(start + chunk));
                 }
                 finished
                     .send((began..Instant::now(), sum))

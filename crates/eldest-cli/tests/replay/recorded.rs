@@ -133,6 +133,27 @@ fn the_longest_trace_keeps_its_hit_ratio_on_several_threads() {
 
 #[test]
 #[ignore = "needs third-party traces in ELDEST_TRACES"]
+fn frecency_keeps_its_hit_ratio_on_several_threads_even_in_a_small_cache() {
+    let traces = Recorded::all();
+    let longest = traces.iter().max_by_key(|t| t.rows[0].requests).unwrap();
+    let percents = |threads| {
+        let (path, sizes) = (longest.path.to_str().unwrap(), "625,2500,10000,40000");
+        let flags = ["--policy", "frecency", "--threads", threads];
+        let rows = counts(&[&[path, "--max-size", sizes], &flags[..]].concat(), "");
+        let percent = |row: &Counts| row.hits as f64 * 100.0 / row.requests as f64;
+        rows.iter().map(percent).collect::<Vec<_>>()
+    };
+    let alone = percents("1");
+    for threads in ["2", "8"] {
+        let shared = percents(threads);
+        println!("{threads} threads: {shared:.2?}, against {alone:.2?}");
+        let is_close = |(a, b): (&f64, &f64)| (a - b).abs() <= ALLOWED_DRIFT;
+        assert!(alone.iter().zip(&shared).all(is_close));
+    }
+}
+
+#[test]
+#[ignore = "needs third-party traces in ELDEST_TRACES"]
 fn the_optimum_reproduces_every_row() {
     let table = fs::read_to_string(directory().join("hit-ratios.tsv"))
         .expect("ELDEST_TRACES must hold hit-ratios.tsv");
