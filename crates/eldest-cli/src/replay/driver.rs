@@ -208,20 +208,27 @@ mod tests {
 
     #[test]
     fn threads_serve_every_request_once_in_small_chunks() {
-        let requests = 100 * CHUNK + 1;
+        let requests = 100 * MAX_CHUNK + 1;
         let chunks = Mutex::new(Vec::new());
         let driver = Driver::new(4, None, Mode::Adaptive).unwrap();
         let serve = |chunk| {
             chunks.lock().unwrap().push(chunk);
             1
         };
-        let (_, total) = driver.share_out(requests, serve, |_| ());
+        let (_, total) = driver.share_out(requests, MAX_CHUNK, serve, |_| ());
         assert_eq!(total, 101);
 
         let mut chunks = chunks.into_inner().unwrap();
-        assert!(chunks.iter().all(|chunk| chunk.len() <= CHUNK));
+        assert!(chunks.iter().all(|chunk| chunk.len() <= MAX_CHUNK));
         chunks.sort_by_key(|chunk| chunk.start);
         assert!(chunks.into_iter().flatten().eq(0..requests));
+    }
+
+    #[test]
+    fn chunks_shrink_only_for_several_threads_on_a_small_cache() {
+        let cases = [(1, 1), (2, 0), (8, 625), (2, 625), (8, usize::MAX)];
+        let lens = cases.map(|(threads, entries)| chunk_len(threads, entries));
+        assert_eq!(lens, [MAX_CHUNK, 1, 2, 9, MAX_CHUNK]);
     }
 
     #[test]
@@ -229,7 +236,8 @@ mod tests {
     fn a_panic_in_one_thread_ends_the_replay() {
         let driver = Driver::new(2, None, Mode::Adaptive).unwrap();
         driver.share_out(
-            9 * CHUNK,
+            9 * MAX_CHUNK,
+            MAX_CHUNK,
             |chunk| {
                 assert!(chunk.start > 0, "planted");
                 0
