@@ -63,7 +63,7 @@ impl Coordinator {
         Slack(self.slack.load(SeqCst))
     }
 
-    // Forced: stays inline among many callers. Together, those that do save LRU 3 to 5%.
+    // Forced: stays inline among many callers. docs/architecture.md gives the gain.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn add_entry(&self, size: u64) {
         self.follow(self.budget.change(Some(size), None, When::Always));

@@ -136,7 +136,7 @@ impl<K, V> Shard<K, V> {
     }
 
     /// The key's slot, even if it has expired.
-    // Forced: stays inline among many callers. Together, those that do save LRU 3 to 5%.
+    // Forced: stays inline among many callers. docs/architecture.md gives the gain.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn find<Q: Equivalent<K> + ?Sized>(&self, hash: u32, key: &Q) -> Option<Slot> {
         self.index.find(hash, |slot| {

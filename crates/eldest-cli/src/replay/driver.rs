@@ -18,7 +18,7 @@ use crate::trace::{Keys, Trace};
 /// The most consecutive requests that a thread takes at once. The shared cursor then costs little.
 const MAX_CHUNK: usize = 64;
 
-/// All the threads' chunks together are at most this fraction of the cache's entries.
+/// The cache should have this many entries for each request in the threads' chunks.
 const ENTRIES_PER_REQUEST_IN_HAND: usize = 32;
 
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(100);

@@ -59,6 +59,11 @@ impl Recorded {
         traces.map(|(path, rows)| Self { path, rows }).collect()
     }
 
+    fn longest() -> Self {
+        let traces = Self::all().into_iter();
+        traces.max_by_key(|trace| trace.rows[0].requests).unwrap()
+    }
+
     fn replay(&self, flags: &[&str]) -> Vec<Counts> {
         let sizes: Vec<String> = self
             .rows
@@ -120,8 +125,7 @@ fn relaxed_recency_loses_little_on_every_row() {
 #[test]
 #[ignore = "needs third-party traces in ELDEST_TRACES"]
 fn the_longest_trace_keeps_its_hit_ratio_on_several_threads() {
-    let traces = Recorded::all();
-    let longest = traces.iter().max_by_key(|t| t.rows[0].requests).unwrap();
+    let longest = Recorded::longest();
     for threads in ["2", "8"] {
         let gains = longest.gains(&["--threads", threads]);
         assert!(
@@ -134,8 +138,7 @@ fn the_longest_trace_keeps_its_hit_ratio_on_several_threads() {
 #[test]
 #[ignore = "needs third-party traces in ELDEST_TRACES"]
 fn frecency_keeps_its_hit_ratio_on_several_threads_even_in_a_small_cache() {
-    let traces = Recorded::all();
-    let longest = traces.iter().max_by_key(|t| t.rows[0].requests).unwrap();
+    let longest = Recorded::longest();
     let percents = |threads| {
         let (path, sizes) = (longest.path.to_str().unwrap(), "625,2500,10000,40000");
         let flags = ["--policy", "frecency", "--threads", threads];

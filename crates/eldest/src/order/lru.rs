@@ -51,7 +51,7 @@ impl Lru {
     }
 
     /// Starts loading both ends of the queue, which another core may have changed last.
-    // Forced: stays inline among many callers. Together, those that do save LRU 3 to 5%.
+    // Forced: stays inline among many callers. docs/architecture.md gives the gain.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn foresee<K, V>(&self, shard: &Shard<K, V>) {
         if let (Some(head), Some(tail)) = (self.queue.head(), self.queue.tail()) {
@@ -90,7 +90,7 @@ impl Lru {
         self.queue.move_to_back(shard.links_mut(), slot);
     }
 
-    // Forced: stays inline among many callers. Together, those that do save LRU 3 to 5%.
+    // Forced: stays inline among many callers. docs/architecture.md gives the gain.
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn next_stamp(&mut self, context: Context<'_>) -> Stamp {
         let coordinator = context.coordinator;
@@ -105,7 +105,7 @@ impl Lru {
         }
     }
 
-    // Forced: stays inline among many callers. Together, those that do save LRU 3 to 5%.
+    // Forced: stays inline among many callers. docs/architecture.md gives the gain.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn remove<K, V>(&mut self, shard: &mut Shard<K, V>, slot: Slot) {
         self.queue.remove(shard.links_mut(), slot);

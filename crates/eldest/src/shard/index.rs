@@ -125,7 +125,7 @@ impl Index {
     }
 
     /// The first slot that may have this hash and that `matches` accepts.
-    // Forced: stays inline among many callers. Together, those that do save LRU 3 to 5%.
+    // Forced: stays inline among many callers. docs/architecture.md gives the gain.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn find(&self, hash: u32, mut matches: impl FnMut(Slot) -> bool) -> Option<Slot> {
         let home = self.home(hash);

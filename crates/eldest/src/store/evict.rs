@@ -35,7 +35,7 @@ impl<K, V> Store<K, V> {
         (deadlines.least() <= now).then(|| deadlines.leader())
     }
 
-    // Forced: stays inline among many callers. Together, those that do save LRU 3 to 5%.
+    // Forced: stays inline among many callers. docs/architecture.md gives the gain.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn evict(&self, request: &Eviction) -> Option<Notice<K, V>> {
         while let Some(number) = self.shard_due(request.now) {

@@ -170,7 +170,7 @@ impl<K, V> Locked<'_, K, V> {
         self.grow(capacity);
     }
 
-    // Forced: stays inline among many callers. Together, those that do save LRU 3 to 5%.
+    // Forced: stays inline among many callers. docs/architecture.md gives the gain.
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn start_lifetime(&mut self, slot: Slot, lifetime: Option<Lifetime>) {
         if let Some(lifetime) = lifetime
