@@ -24,7 +24,7 @@
 //! its future cannot separate the two.
 //!
 //! Locks are taken in this order: a key's `reading`, its `writing`, the disk tier's `clearing`, and
-//! then either the disk cache's lock or that of `PendingWrites` followed by those of the memory
+//! then either the store's locks or that of `PendingWrites` followed by those of the memory
 //! tier. No user code runs under any of them: see [`defer`].
 
 #[cfg(feature = "tokio")]
@@ -35,11 +35,11 @@ mod bulk;
 mod clocks;
 mod defer;
 mod disk;
-mod format;
 mod handle;
 mod item;
 mod pending;
 mod stats;
+mod store;
 #[cfg(test)]
 mod tests;
 mod tiers;

@@ -9,7 +9,7 @@ use super::handle::DiskLruCache;
 use super::locking::Shared;
 use crate::bounds::MAX_VALUE_COUNT;
 use crate::error::{Error, Result};
-use crate::files::Native;
+use crate::files::{FileSystem, Native};
 use crate::index::Limits;
 use crate::journal::Header;
 use crate::recovery::Recognize;
@@ -105,7 +105,13 @@ impl Builder {
     }
 
     /// A tier adopts no other directory's entries: it may be a copy from before a removal.
-    pub(crate) fn for_tier(mut self, recognize: Recognize, count_blocks: bool) -> Self {
+    pub(crate) fn for_tier(
+        mut self,
+        fs: Arc<dyn FileSystem>,
+        recognize: Recognize,
+        count_blocks: bool,
+    ) -> Self {
+        self.config.fs = fs;
         self.config.recognize = Some(recognize);
         self.config.count_blocks = count_blocks;
         self.config.adopts_replacement = false;
@@ -113,7 +119,7 @@ impl Builder {
     }
 
     #[cfg(test)]
-    pub(crate) fn file_system(mut self, fs: impl crate::files::FileSystem + 'static) -> Self {
+    pub(crate) fn file_system(mut self, fs: impl FileSystem + 'static) -> Self {
         self.config.fs = Arc::new(fs);
         self
     }

@@ -1,10 +1,12 @@
 //! The calls that only a tiered cache makes of its disk cache.
 
 use std::io::{self, ErrorKind};
+use std::sync::Arc;
 
 use super::handle::DiskLruCache;
 use super::locking::{Lookup, Opened, ReadResult};
 use crate::error::{Error, Result};
+use crate::files::Directory;
 use crate::files::names::value_name;
 use crate::index::{Excess, Hint, HitFlag};
 
@@ -24,6 +26,10 @@ impl DiskLruCache {
                 "a file of the entry is missing or has the wrong length",
             )),
         }
+    }
+
+    pub(crate) fn current_directory(&self) -> Arc<Directory> {
+        self.shared.lock().catalog().dir.clone()
     }
 
     pub(crate) fn damage_error(&self, key: &str, cause: &str) -> Error {

@@ -14,6 +14,8 @@ pub(crate) const JOURNAL_BACKUP: &str = "journal.bkp";
 pub(crate) const LOCK: &str = "journal.lock";
 /// An empty file, which says that the directory holds files of others that are named like values.
 pub(crate) const SHARED_MARK: &str = "journal.shared";
+/// How the names start of the files in which a tiered cache keeps the tags that were removed.
+pub(crate) const REMOVED_TAGS: &str = "removed-tags";
 
 /// 255 UTF-16 units, the longest file name on common file systems, at three bytes each.
 const MAX_FOREIGN_KEY_LEN: usize = 765;

@@ -12,7 +12,7 @@ use super::findings::{Finding, Report};
 use super::journal_reader::{Replay, Source};
 use super::ownership::{Recognize, find_stray_files};
 use crate::error::Result;
-use crate::files::names::{JOURNAL_BACKUP, Stage, ValueFile, value_name};
+use crate::files::names::{JOURNAL_BACKUP, REMOVED_TAGS, Stage, ValueFile, value_name};
 use crate::files::{Access, Directory, Found, Listing};
 use crate::index::{Committed, Index, Key, Limits};
 
@@ -90,6 +90,10 @@ impl Scan {
             unused = unused_names(&scan.replay.index, &listing, value_count);
         }
         unused.retain(|&name| !(reads_backup && name == JOURNAL_BACKUP));
+        if recognize.is_some() || matches!(purpose, Purpose::Inspect) {
+            // A tier's own files are no sign that the directory is shared.
+            unused.retain(|name| !name.starts_with(REMOVED_TAGS));
+        }
         let index = &scan.replay.index;
         let is_known = |key: &str| scan.dropped.contains(key) || index.get(key).is_some();
         let strays =

@@ -1,15 +1,13 @@
 //! Leaving a failing disk alone for a while.
 
-use std::io::ErrorKind;
 use std::time::Duration;
 
 use eldest::Clock;
 use parking_lot::Mutex;
 
 use super::clocks::Clocks;
-use super::format::Digest;
+use super::store::entry_at_fault;
 use crate::error::Error;
-use crate::files::names::ValueFile;
 
 /// One bad file or passing error should not cost the whole tier.
 pub(super) const FAILURES_TO_TRIP: u32 = 3;
@@ -29,7 +27,7 @@ pub(super) struct Breaker {
 struct State {
     failures: u32,
     /// The entries whose files have failed in this run of failures, until it trips.
-    entries: Vec<Digest>,
+    entries: Vec<u64>,
     retry_at: Duration,
 }
 
@@ -85,25 +83,4 @@ impl Breaker {
             state.retry_at = now.saturating_add(PAUSE);
         }
     }
-}
-
-/// The entry whose file the error is about, and whether a working disk would give it again.
-fn entry_at_fault(error: &Error) -> Option<(Digest, bool)> {
-    let Error::Io {
-        operation, path, ..
-    } = error
-    else {
-        return None;
-    };
-    let file = ValueFile::parse(path.file_name()?.to_str()?)?;
-    let is_permanent = matches!(
-        error.kind(),
-        ErrorKind::PermissionDenied
-            | ErrorKind::InvalidData
-            | ErrorKind::IsADirectory
-            | ErrorKind::DirectoryNotEmpty
-            | ErrorKind::ResourceBusy
-    );
-    // A temporary file that cannot be created is the directory's fault.
-    (*operation != "create").then_some((Digest::from_disk_key(file.key)?, is_permanent))
 }

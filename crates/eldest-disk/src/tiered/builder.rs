@@ -10,12 +10,12 @@ use eldest::{Clock, LruCache, Policy};
 
 use super::clocks::Clocks;
 use super::disk::DiskTier;
-use super::format::{VALUE_COUNT, is_tiered_entry};
 use super::handle::TieredCache;
 use super::item::Item;
+use super::store::{self, Options};
 use super::tiers::Tiers;
-use crate::cache::{Builder, DiskLruCache};
 use crate::error::{Error, Result};
+use crate::files::{FileSystem, Native};
 
 /// Roughly what an entry takes in memory besides its key and value. It bounds tiny entries too.
 const MEMORY_OVERHEAD: u64 = 128;
@@ -109,7 +109,7 @@ impl TieredBuilder {
         self
     }
 
-    /// Also limits the number of entries on disk, as [`Builder::max_entries`] does.
+    /// Also limits the number of entries on disk, as [`Builder::max_entries`](crate::Builder::max_entries) does.
     pub fn max_disk_entries(mut self, max_entries: usize) -> Self {
         self.max_disk_entries = max_entries;
         self
@@ -123,7 +123,7 @@ impl TieredBuilder {
         self
     }
 
-    /// Whether disk writes and removals survive power loss, as in [`Builder::durable`].
+    /// Whether disk writes and removals survive power loss, as in [`Builder::durable`](crate::Builder::durable).
     pub fn durable(mut self, durable: bool) -> Self {
         self.durable = durable;
         self
@@ -142,19 +142,22 @@ impl TieredBuilder {
     ///
     /// As for [`TieredCache::open`].
     pub fn open(self) -> Result<TieredCache> {
-        self.open_with(|disk| disk)
+        self.open_on(Native)
     }
 
-    pub(super) fn open_with(self, adjust: impl FnOnce(Builder) -> Builder) -> Result<TieredCache> {
+    pub(super) fn open_on(self, fs: impl FileSystem + 'static) -> Result<TieredCache> {
         if self.memory_size == 0 {
             return Err(Error::ZeroLimit);
         }
-        let (directory, app_version) = (self.directory, self.app_version);
-        let disk = DiskLruCache::builder(directory, app_version, VALUE_COUNT, self.disk_size)
-            .max_entries(self.max_disk_entries)
-            .for_tier(is_tiered_entry, self.count_blocks)
-            .durable(self.durable);
-        let disk = adjust(disk).open()?;
+        let store = store::open(Options {
+            fs: Arc::new(fs),
+            path: self.directory.into(),
+            max_size: self.disk_size,
+            max_entries: self.max_disk_entries,
+            app_version: self.app_version,
+            count_blocks: self.count_blocks,
+            durable: self.durable,
+        })?;
 
         let clocks = (self.clock).map_or_else(|| Clocks::System(Instant::now()), Clocks::Custom);
         let wall = clocks.clone();
@@ -169,7 +172,7 @@ impl TieredBuilder {
         let (derive, fallback) = (self.time_to_live_of, self.time_to_live);
         let tiers = Arc::new(Tiers {
             memory,
-            disk: DiskTier::new(disk, clocks.clone()),
+            disk: DiskTier::new(store, clocks.clone()),
             clocks,
             lifetime: Box::new(move |key, bytes| derive(key, bytes).unwrap_or(fallback)),
             misses: 0.into(),

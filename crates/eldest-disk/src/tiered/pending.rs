@@ -16,7 +16,6 @@ use std::sync::Arc;
 use parking_lot::{Mutex, MutexGuard};
 
 use super::defer::DeferDrops;
-use super::format::Digest;
 use super::item::Item;
 
 /// Keeps the set to about 1 MiB, however long the disk fails.
@@ -70,8 +69,8 @@ struct KeyState {
 
 #[derive(Default)]
 struct State {
-    keys: HashMap<Digest, KeyState>,
-    needs_delete: HashSet<Digest>,
+    keys: HashMap<Arc<str>, KeyState>,
+    needs_delete: HashSet<Arc<str>>,
     /// Counts, not a flag, so that a clear satisfies only the requests made before it began.
     clears_requested: u64,
     clears_done: u64,
@@ -79,12 +78,12 @@ struct State {
 
 impl State {
     fn key_state(&mut self, token: &KeyToken) -> &mut KeyState {
-        let key_state = self.keys.get_mut(&token.digest);
+        let key_state = self.keys.get_mut(&token.key);
         key_state.expect("a key's state lasts as long as its tokens")
     }
 
-    fn mark_needs_delete(&mut self, digest: Digest) {
-        self.needs_delete.insert(digest);
+    fn mark_needs_delete(&mut self, key: Arc<str>) {
+        self.needs_delete.insert(key);
         if self.needs_delete.len() > MAX_NEEDS_DELETE {
             self.request_clear();
         }
@@ -139,14 +138,14 @@ impl PendingWrites {
         }
     }
 
-    pub(super) fn token(&self, digest: Digest) -> KeyToken {
+    pub(super) fn token(&self, key: Arc<str>) -> KeyToken {
         let mut state = self.lock();
-        let key_state = state.keys.entry(digest).or_default();
+        let key_state = state.keys.entry(key.clone()).or_default();
         key_state.tokens += 1;
         key_state.last_token_id += 1;
         KeyToken {
             pending: self.clone(),
-            digest,
+            key,
             id: key_state.last_token_id,
             version: key_state.version,
             locks: key_state.locks.clone(),
@@ -178,17 +177,17 @@ impl PendingWrites {
         self.lock().needs_delete.len()
     }
 
-    pub(super) fn needs_delete(&self, limit: usize) -> Vec<Digest> {
+    pub(super) fn needs_delete(&self, limit: usize) -> Vec<Arc<str>> {
         let state = self.lock();
-        state.needs_delete.iter().take(limit).copied().collect()
+        state.needs_delete.iter().take(limit).cloned().collect()
     }
 
     /// Every key that is pending or in `needs_delete`.
-    pub(super) fn outstanding_keys(&self) -> Vec<Digest> {
+    pub(super) fn outstanding_keys(&self) -> Vec<Arc<str>> {
         let state = self.lock();
         let keys = state.keys.iter();
         let change = keys.filter_map(|(key, key_state)| key_state.change.as_ref().and(Some(key)));
-        change.chain(&state.needs_delete).copied().collect()
+        change.chain(&state.needs_delete).cloned().collect()
     }
 
     #[cfg(test)]
@@ -207,7 +206,7 @@ impl PendingWrites {
 /// A call's interest in one key. It is stale once the key has been stored or removed since.
 pub(super) struct KeyToken {
     pending: PendingWrites,
-    pub(super) digest: Digest,
+    pub(super) key: Arc<str>,
     /// Among those of its key. Its clones share it.
     id: u64,
     version: u64,
@@ -224,7 +223,7 @@ impl KeyToken {
         if let Some(change) = &state.key_state(self).change {
             let entry = change.entry.as_ref();
             entry.map_or(Source::Nowhere, |(_, item)| Source::Pending(item.clone()))
-        } else if state.pending_clear().is_some() || state.needs_delete.contains(&self.digest) {
+        } else if state.pending_clear().is_some() || state.needs_delete.contains(&self.key) {
             Source::Nowhere
         } else {
             Source::Disk
@@ -313,7 +312,7 @@ impl KeyToken {
     /// What to do to the key's disk entry. For the holder of `writing`, who then calls `applied`.
     pub(super) fn next_change(&self) -> Option<Arc<Change>> {
         let mut state = self.pending.lock();
-        let needs_delete = state.needs_delete.contains(&self.digest);
+        let needs_delete = state.needs_delete.contains(&self.key);
         let key_state = state.key_state(self);
         let retry = || (needs_delete || key_state.has_failed).then(Change::removal);
         key_state.change.clone().or_else(retry)
@@ -326,11 +325,11 @@ impl KeyToken {
         match outcome {
             Applied::Replaced => {
                 key_state.has_failed = false;
-                state.needs_delete.remove(&self.digest);
+                state.needs_delete.remove(&self.key);
             }
             Applied::Failed => {
                 key_state.has_failed = true;
-                state.mark_needs_delete(self.digest);
+                state.mark_needs_delete(self.key.clone());
             }
             Applied::Skipped => {}
         }
@@ -349,7 +348,7 @@ pub(super) enum Applied {
 
 impl Clone for KeyToken {
     fn clone(&self) -> Self {
-        let mut token = self.pending.token(self.digest);
+        let mut token = self.pending.token(self.key.clone());
         (token.id, token.version) = (self.id, self.version);
         token
     }
@@ -358,13 +357,13 @@ impl Clone for KeyToken {
 impl Drop for KeyToken {
     fn drop(&mut self) {
         let mut state = self.pending.lock();
-        let Entry::Occupied(mut key_state) = state.keys.entry(self.digest) else {
+        let Entry::Occupied(mut key_state) = state.keys.entry(self.key.clone()) else {
             return;
         };
         key_state.get_mut().tokens -= 1;
         // A change outlives its last token only after a panic, or when the backlog is full.
         if key_state.get().tokens == 0 && key_state.remove().change.is_some() {
-            state.mark_needs_delete(self.digest);
+            state.mark_needs_delete(self.key.clone());
         }
         let in_use = state.keys.len();
         if state.keys.capacity() > SPARE_KEYS.max(8 * in_use) {

@@ -24,7 +24,7 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use eldest::ManualClock;
 
-use super::format::Digest;
+use super::store::files::format::Digest;
 use crate::files::fake::{FakeFs, Fault, Op, Stall};
 use crate::{TieredBuilder, TieredCache};
 
@@ -46,7 +46,7 @@ impl TestEnv {
 
     fn open_with(&self, builder: TieredBuilder) -> TieredCache {
         let builder = builder.clock(self.clock.clone());
-        (builder.open_with(|disk| disk.file_system(self.fs.clone()))).unwrap()
+        builder.open_on(self.fs.clone()).unwrap()
     }
 
     /// A cache that has "old" under "k" on disk, and nothing in memory.

@@ -10,7 +10,6 @@ use eldest::LruCache;
 use super::clocks::Clocks;
 use super::defer::Value;
 use super::disk::DiskTier;
-use super::format::Digest;
 use super::item::{Deadline, Item};
 use super::pending::KeyToken;
 use super::stats::TieredStats;
@@ -32,12 +31,12 @@ pub(super) struct Tiers {
 impl Tiers {
     pub(super) fn in_memory(&self, key: &str) -> Option<Bytes> {
         let item = self.memory.get_if_present(key)?;
-        item.hit.set();
+        self.disk.store.record_hit(key, &item.hit);
         Some(item.value.into_bytes())
     }
 
     pub(super) fn token(&self, key: &str) -> KeyToken {
-        self.disk.pending.token(Digest::of(key))
+        self.disk.pending.token(key.into())
     }
 
     pub(super) fn count_if_missing<T>(&self, found: Option<T>) -> Option<T> {
@@ -66,7 +65,7 @@ impl Tiers {
         let queued = self.token(key);
         let _reading = queued.locks.reading.lock();
         // A fresh token, since a write during the wait does not overtake a read that follows it.
-        let token = self.disk.pending.token(queued.digest);
+        let token = self.disk.pending.token(queued.key.clone());
         self.memory.get_if_present(key).or_else(|| {
             let item = self.disk.read(key, &token)?;
             token.promote(|| drop(self.memory.put_if_absent(key.into(), item.clone())));
@@ -111,7 +110,7 @@ impl Tiers {
     /// Makes a put or a removal take effect. The caller must have the token written.
     pub(super) fn set(&self, key: &str, item: Option<Item>) -> KeyToken {
         let token = self.token(key);
-        let entry = item.map(|item| (Arc::from(key), item));
+        let entry = item.map(|item| (token.key.clone(), item));
         let defer = self.clocks.freeze();
         token.set(entry.clone(), || match entry {
             Some((key, item)) => drop(self.memory.put(key, item)),

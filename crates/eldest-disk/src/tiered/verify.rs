@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use super::format::{BODY, Digest, HEADER, Header, VALUE_COUNT, is_tiered_entry};
+use super::store::files::format::{BODY, Digest, HEADER, Header, VALUE_COUNT, is_tiered_entry};
 use crate::error::Result;
 use crate::files::{Directory, Native, ValueReader, read_small};
 use crate::recovery::{EntryInfo, Finding, Inspection, inspect};

@@ -119,7 +119,7 @@ fn the_clock_is_read_under_no_lock() {
     without_hanging(|| {
         let (fs, clock) = (FakeFs::default(), ReentrantClock::default());
         let options = builder(LARGE_SIZE, LARGE_SIZE).clock(clock.clone());
-        let cache = options.open_with(|disk| disk.file_system(fs)).unwrap();
+        let cache = options.open_on(fs).unwrap();
         clock.0.set(cache.clone()).unwrap();
         for (write, _) in WRITES {
             write(&cache).unwrap();

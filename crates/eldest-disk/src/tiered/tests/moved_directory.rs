@@ -98,8 +98,7 @@ fn reads_alone_resume_the_disk_and_hold_its_lock() {
 
         let stats = cache.stats();
         assert_eq!((stats.is_degraded, stats.pending_removals), (false, 0));
-        let second =
-            builder(LARGE_SIZE, LARGE_SIZE).open_with(|disk| disk.file_system(env.fs.clone()));
+        let second = builder(LARGE_SIZE, LARGE_SIZE).open_on(env.fs.clone());
         assert!(matches!(second, Err(Error::Locked { .. })));
     }
 }
