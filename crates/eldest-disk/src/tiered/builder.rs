@@ -52,6 +52,7 @@ pub struct TieredBuilder {
     app_version: i32,
     max_disk_entries: usize,
     count_blocks: bool,
+    packed: bool,
     durable: bool,
     time_to_live: Duration,
     time_to_live_of: TimeToLiveOf,
@@ -68,6 +69,7 @@ impl TieredBuilder {
             app_version: 1,
             max_disk_entries: usize::MAX,
             count_blocks: false,
+            packed: false,
             durable: false,
             time_to_live: Duration::MAX,
             time_to_live_of: Box::new(|_, _| None),
@@ -115,6 +117,17 @@ impl TieredBuilder {
         self
     }
 
+    /// Packs the entries into a few large files, instead of two files each. Small values are then
+    /// far quicker to write and read, and keys that are used once do not flush the others.
+    ///
+    /// The disk size limits the blocks of all the files, and must be at least 64 KiB. A value of up
+    /// to an eighth of it is stored. Entries of the other layout are moved over on opening, and
+    /// from then on the directory opens as packed with or without this option.
+    pub fn packed(mut self) -> Self {
+        self.packed = true;
+        self
+    }
+
     /// Counts each of an entry's two files as the whole blocks that it takes, so that the disk size
     /// limits real room. With blocks of 4 KiB, a small entry then counts as 8 KiB. The journal and
     /// the directory itself are extra, at up to about 500 bytes an entry.
@@ -156,6 +169,7 @@ impl TieredBuilder {
             max_entries: self.max_disk_entries,
             app_version: self.app_version,
             count_blocks: self.count_blocks,
+            packed: self.packed,
             durable: self.durable,
         })?;
 

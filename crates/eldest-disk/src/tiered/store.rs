@@ -112,7 +112,15 @@ pub(super) struct Options {
     pub(super) max_entries: usize,
     pub(super) app_version: i32,
     pub(super) count_blocks: bool,
+    #[allow(dead_code)]
+    pub(super) packed: bool,
     pub(super) durable: bool,
+}
+
+/// The bytes of a packed store's size that are kept for all the `removed-tags` files together.
+#[allow(dead_code)]
+pub(super) fn removed_tags_room(max_size: u64) -> u64 {
+    (max_size / 32).min(1 << 20)
 }
 
 pub(super) fn open(options: Options) -> Result<Box<dyn Store>> {
