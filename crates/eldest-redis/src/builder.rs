@@ -6,10 +6,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use eldest::{LruCache, Policy};
-use tokio::runtime::Handle;
 
 use crate::config::{Config, MAX_TIME_TO_LIVE, MIN_TIME_TO_LIVE};
-use crate::link::{Certificates, Endpoint, Link, Settings, Supervisor};
+use crate::link::{Link, Servers, Settings, TrustTable};
 use crate::memory::{Expiring, Memory};
 use crate::record::{Key, Records};
 use crate::{Codec, Error, FleetCache};
@@ -26,9 +25,7 @@ const MAX_VALUE_LEN: usize = 512 << 20;
 /// Settings for a [`FleetCache`]. Start with [`FleetCache::builder`].
 #[must_use = "a builder does nothing until `connect` is called"]
 pub struct FleetBuilder<V> {
-    url: String,
-    sentinels: Option<Vec<String>>,
-    certificates: Certificates,
+    servers: Servers,
     namespace: String,
     app_version: u32,
     max_staleness: Duration,
@@ -45,9 +42,10 @@ impl<V: Clone + Send + Sync + 'static> FleetBuilder<V> {
         codec: Box<dyn Codec<V>>,
     ) -> Self {
         Self {
-            url,
-            sentinels: None,
-            certificates: Certificates::default(),
+            servers: Servers {
+                url,
+                ..Servers::default()
+            },
             namespace,
             app_version: 1,
             max_staleness: Duration::from_secs(3),
@@ -154,14 +152,23 @@ impl<V: Clone + Send + Sync + 'static> FleetBuilder<V> {
     /// The host in the builder's URL is then the name of the service, as in
     /// `redis://:password@mymaster/0`. Each Sentinel's URL has its own port, login and scheme.
     pub fn sentinels(mut self, urls: impl IntoIterator<Item = impl Into<String>>) -> Self {
-        self.sentinels = Some(urls.into_iter().map(Into::into).collect());
+        self.servers.sentinels = Some(urls.into_iter().map(Into::into).collect());
+        self
+    }
+
+    /// Names more nodes of a Redis Cluster, so that the cache can start while the one in the
+    /// builder's URL is down. Any one node leads it to the rest, so this is optional.
+    ///
+    /// Only their hosts and ports count: the login and the scheme are those of the builder's URL.
+    pub fn cluster_nodes(mut self, urls: impl IntoIterator<Item = impl Into<String>>) -> Self {
+        (self.servers.cluster_nodes).extend(urls.into_iter().map(Into::into));
         self
     }
 
     /// Trusts the authorities in this PEM text, instead of the system's, for `rediss://` URLs.
     #[cfg(feature = "tls")]
     pub fn root_certificates(mut self, pem: impl Into<Vec<u8>>) -> Self {
-        self.certificates.roots = Some(pem.into());
+        self.servers.certificates.roots = Some(pem.into());
         self
     }
 
@@ -172,7 +179,7 @@ impl<V: Clone + Send + Sync + 'static> FleetBuilder<V> {
         chain: impl Into<Vec<u8>>,
         key: impl Into<Vec<u8>>,
     ) -> Self {
-        self.certificates.client = Some(redis::ClientTlsConfig {
+        self.servers.certificates.client = Some(redis::ClientTlsConfig {
             client_cert: chain.into(),
             client_key: key.into(),
         });
@@ -204,28 +211,17 @@ impl<V: Clone + Send + Sync + 'static> FleetBuilder<V> {
         self.check_ranges()?;
         let entries = self.entries.try_build();
         let entries = entries.map_err(|error| Error::config(error.to_string()))?;
-        let endpoint = Endpoint::parse(&self.url, &self.certificates)?;
-        if self.certificates.are_given() && !endpoint.is_tls() {
-            return Err(Error::config("certificates need a rediss:// URL"));
-        }
-        let parse = |url: &String| {
-            Endpoint::parse(url, &self.certificates).map_err(|error| error.context("sentinels"))
-        };
-        let sentinels = self.sentinels.map(|urls| urls.iter().map(parse).collect());
-        let sentinels = sentinels.transpose()?;
-        let runtime = Handle::try_current()
-            .map_err(|_| Error::config("the cache must be connected inside a tokio runtime"))?;
-
-        let memory = Arc::new(Memory::new(entries));
-        let records = Records::new(&self.namespace, self.app_version);
+        let trust = Arc::new(TrustTable::default());
+        let memory = Arc::new(Memory::new(entries, Arc::clone(&trust)));
+        let records = Records::new(self.app_version);
         let settings = Settings {
+            cache_name: self.namespace.clone(),
+            namespace: self.namespace,
             max_staleness: self.max_staleness,
+            max_value_len: self.config.max_value_len,
             is_tracking: self.is_tracking,
-            has_sentinels: sentinels.is_some(),
         };
-        let link = Arc::new(Link::new(records, settings, runtime, memory.clone()));
-        let supervisor = Supervisor::new(Arc::clone(&link), endpoint, sentinels)?;
-        let task = link.runtime.spawn(supervisor.run()).abort_handle();
+        let (link, task) = Link::start(&self.servers, records, settings, trust, memory.clone())?;
         Ok(FleetCache::assemble(memory, link, self.config, task))
     }
 

@@ -16,7 +16,7 @@ use serde::de::DeserializeOwned;
 use tokio::task::AbortHandle;
 
 use crate::config::{Config, MAX_TIME_TO_LIVE, MIN_TIME_TO_LIVE, check_len};
-use crate::link::Link;
+use crate::link::{Link, Name};
 use crate::memory::Memory;
 use crate::record::{Key, MAX_KEY_LEN};
 use crate::stats::Counter;
@@ -263,18 +263,19 @@ impl<V: Clone + Send + Sync + 'static> FleetCache<V> {
         }
         let Shared { link, config, .. } = &*self.shared;
         if time_to_live < MIN_TIME_TO_LIVE {
-            return link.remove(key.into()).await;
+            return link.remove(Name::Key(key.into())).await;
         }
         match config.encode(&value) {
             Ok(bytes) => {
+                let key = Key::from(key);
                 let put = link
                     .records
-                    .put(key, &bytes, time_to_live.min(MAX_TIME_TO_LIVE));
-                link.put(key.into(), put).await
+                    .put(&key, &bytes, time_to_live.min(MAX_TIME_TO_LIVE));
+                link.put(key, put, &bytes).await
             }
             Err(error) => {
                 // The old value is out of date all the same. If this fails, it is replayed.
-                let _ = link.remove(key.into()).await;
+                let _ = link.remove(Name::Key(key.into())).await;
                 Err(error)
             }
         }
@@ -293,7 +294,7 @@ impl<V: Clone + Send + Sync + 'static> FleetCache<V> {
             self.shared.memory.in_flight.remove(key);
             return Ok(());
         }
-        self.shared.link.remove(key.into()).await
+        self.shared.link.remove(Name::Key(key.into())).await
     }
 
     /// Removes every value of the namespace, as [`remove_async`](Self::remove_async) does one. What

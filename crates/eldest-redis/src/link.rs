@@ -9,39 +9,49 @@
 //! - Up: everything uses the connection, and each answered heartbeat keeps memory valid for longer.
 
 mod backlog;
+mod command;
 mod endpoint;
+mod name;
 mod sentinel;
 mod session;
 mod supervisor;
+mod trust;
 mod write;
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use redis::{Cmd, Value};
 use tokio::runtime::Handle;
 use tokio::sync::{Notify, watch};
+use tokio::task::AbortHandle;
 
 use backlog::Backlog;
-pub(crate) use endpoint::{Certificates, Endpoint};
-pub(crate) use session::Replies;
+pub(crate) use command::{Command, NoReply, Reply, Script};
+pub(crate) use endpoint::Certificates;
+use endpoint::Endpoint;
+pub(crate) use name::Name;
+use name::Prefix;
 use session::Session;
-pub(crate) use supervisor::Supervisor;
+use supervisor::Supervisor;
+pub(crate) use trust::{Trust, TrustTable};
 
 use crate::Error;
-use crate::clock::Nanos;
+use crate::clock;
 use crate::record::Records;
 use crate::stats::{Counter, FleetStats};
 
 /// What the link needs of the values that this process holds.
 pub(crate) trait LocalCache: Send + Sync + 'static {
-    /// Redis has reported a change to the key's record.
-    fn invalidate_reported(&self, key: &str);
-    /// This process has written the key, or tried to.
-    fn invalidate_written(&self, key: &str);
+    /// Redis has reported a change to the name.
+    fn invalidate_reported(&self, name: Name<&str>);
+    /// This process has written the name, or tried to.
+    fn invalidate_written(&self, name: Name<&str>);
     fn invalidate_all(&self);
-    fn set_valid_until(&self, moment: Nanos);
+    /// The trust of these names has ended, so their entries need no removing. Lookups that are
+    /// working on them are to treat it as a local change.
+    #[allow(dead_code)]
+    fn interrupt(&self, is_affected: &dyn Fn(Name<&str>) -> bool);
 }
 
 enum State {
@@ -51,17 +61,33 @@ enum State {
     Up(Session),
 }
 
-#[derive(Clone, Copy)]
 pub(crate) struct Settings {
+    /// For traces.
+    #[allow(dead_code)]
+    pub(crate) cache_name: String,
+    pub(crate) namespace: String,
     pub(crate) max_staleness: Duration,
+    #[allow(dead_code)]
+    pub(crate) max_value_len: usize,
     pub(crate) is_tracking: bool,
-    pub(crate) has_sentinels: bool,
+}
+
+/// Where Redis is, as the user gave it.
+#[derive(Default)]
+pub(crate) struct Servers {
+    pub(crate) url: String,
+    pub(crate) sentinels: Option<Vec<String>>,
+    pub(crate) cluster_nodes: Vec<String>,
+    pub(crate) certificates: Certificates,
 }
 
 pub(crate) struct Link {
     pub(crate) records: Records,
     pub(crate) settings: Settings,
     pub(crate) runtime: Handle,
+    prefix: Prefix,
+    has_sentinels: bool,
+    trust: Arc<TrustTable>,
     local: Arc<dyn LocalCache>,
     state: watch::Sender<State>,
     backlog: Mutex<Backlog>,
@@ -73,13 +99,29 @@ pub(crate) struct Link {
 }
 
 impl Link {
-    pub(crate) fn new(
+    /// Starts to connect, in a task on the current runtime that runs until it is aborted.
+    pub(crate) fn start(
+        servers: &Servers,
         records: Records,
         settings: Settings,
-        runtime: Handle,
+        trust: Arc<TrustTable>,
         local: Arc<dyn LocalCache>,
-    ) -> Self {
-        Self {
+    ) -> Result<(Arc<Self>, AbortHandle), Error> {
+        let endpoint = Endpoint::parse(&servers.url, &servers.certificates)?;
+        if servers.certificates.are_given() && !endpoint.is_tls() {
+            return Err(Error::config("certificates need a rediss:// URL"));
+        }
+        let parse = |url: &String| {
+            Endpoint::parse(url, &servers.certificates).map_err(|error| error.context("sentinels"))
+        };
+        let sentinels = (servers.sentinels.as_ref()).map(|urls| urls.iter().map(parse).collect());
+        let sentinels = sentinels.transpose()?;
+        let runtime = Handle::try_current()
+            .map_err(|_| Error::config("the cache must be connected inside a tokio runtime"))?;
+        let link = Arc::new(Self {
+            prefix: Prefix::new(&settings.namespace),
+            has_sentinels: sentinels.is_some(),
+            trust,
             records,
             settings,
             runtime,
@@ -91,7 +133,10 @@ impl Link {
             connections: Counter::default(),
             errors: Counter::default(),
             last_error: Mutex::default(),
-        }
+        });
+        let supervisor = Supervisor::new(Arc::clone(&link), endpoint, sentinels)?;
+        let task = link.runtime.spawn(supervisor.run()).abort_handle();
+        Ok((link, task))
     }
 
     /// Waits for the outcome of the first attempt to connect.
@@ -99,15 +144,24 @@ impl Link {
         self.session(false).await.map(drop)
     }
 
-    /// Sends a lookup's commands. Each that Redis refuses is counted, and has no reply.
-    pub(crate) async fn query(&self, commands: Vec<Cmd>) -> Option<Replies<Option<Value>>> {
-        let session = self.session(false).await.ok()?;
-        let Replies { each, server_time } = session.send(commands).await.ok()?;
-        let each = each
-            .into_iter()
-            .map(|reply| self.ok_or_record(reply))
-            .collect();
-        Some(Replies { each, server_time })
+    /// Sends a lookup's commands, and gives each one's outcome. When it returns, the reports of
+    /// their own changes have been handled.
+    pub(crate) async fn query(&self, commands: Vec<Command>) -> Vec<Result<Reply, NoReply>> {
+        let good_until = clock::after(clock::now(), self.settings.max_staleness);
+        let encoded = commands.iter().map(|each| each.encode(&self.prefix, false));
+        let encoded = encoded.collect();
+        let Ok(replies) = async { self.session(false).await?.send(encoded).await }.await else {
+            return commands.iter().map(|_| Err(NoReply::Unanswered)).collect();
+        };
+        let reply = |value| Reply {
+            value,
+            server_time: replies.server_time,
+            good_until,
+            is_tracked: self.settings.is_tracking,
+            trust: Trust(1),
+        };
+        let outcome = |value| self.ok_or_record(value).map(reply).ok_or(NoReply::Refused);
+        replies.each.into_iter().map(outcome).collect()
     }
 
     pub(crate) fn ok_or_record<T>(&self, result: Result<T, Error>) -> Option<T> {

@@ -1,16 +1,15 @@
 //! This process's copies of values, and how long each may be served.
 //!
-//! An entry is served until the earlier of its own deadline and `valid_until`, which each heartbeat
-//! extends. An entry that Redis tracks has the value's deadline. Any other has one within
-//! `max_staleness`, so while there is no connection, and so no tracked entry, `valid_until` is never.
+//! An entry is served until the earlier of its own deadline and the end of its trust, which each
+//! heartbeat extends. An entry that Redis tracks has the value's deadline. Any other has one within
+//! `max_staleness`.
 //!
 //! Both deadlines are checked here, against one reading of the clock; the engine reads none.
 
 mod watch;
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::{Acquire, Release};
+use std::sync::Arc;
 use std::time::Duration;
 
 use eldest::{LruCache, Op};
@@ -18,8 +17,8 @@ use eldest::{LruCache, Op};
 pub(crate) use watch::Watch;
 use watch::{Change, Watches};
 
-use crate::clock::{self, NEVER, Nanos};
-use crate::link::LocalCache;
+use crate::clock::{self, Nanos};
+use crate::link::{LocalCache, Name, Trust, TrustTable};
 use crate::record::Key;
 use crate::stats::{Counter, FleetStats};
 
@@ -28,13 +27,12 @@ use crate::stats::{Counter, FleetStats};
 pub(crate) struct Expiring<V> {
     pub(crate) value: V,
     pub(crate) until: Nanos,
+    pub(crate) trust: Trust,
 }
 
 pub(crate) struct Memory<V> {
     entries: LruCache<Key, Expiring<V>>,
-    /// Stored with `Release` after the entries that it does not cover are gone, and loaded with
-    /// `Acquire` before an entry is looked up. So an extension never applies to an old entry.
-    valid_until: AtomicU64,
+    trust: Arc<TrustTable>,
     /// Lets callers that miss the same key share one trip to Redis and the loader. It keeps nothing.
     pub(crate) in_flight: LruCache<Key, Expiring<V>>,
     watches: Watches,
@@ -43,11 +41,11 @@ pub(crate) struct Memory<V> {
 }
 
 impl<V: Clone + Send + Sync + 'static> Memory<V> {
-    pub(crate) fn new(entries: LruCache<Key, Expiring<V>>) -> Self {
+    pub(crate) fn new(entries: LruCache<Key, Expiring<V>>, trust: Arc<TrustTable>) -> Self {
         let in_flight = LruCache::builder(1).shards(16);
         Self {
             entries,
-            valid_until: AtomicU64::new(NEVER),
+            trust,
             in_flight: in_flight.time_to_live(Duration::ZERO).build(),
             watches: Watches::default(),
             expired_hits: Counter::default(),
@@ -56,9 +54,8 @@ impl<V: Clone + Send + Sync + 'static> Memory<V> {
 
     #[inline]
     pub(crate) fn get(&self, key: &str) -> Option<V> {
-        let valid_until = self.valid_until.load(Acquire);
         let entry = self.entries.get_if_present(key)?;
-        if clock::is_before(entry.until.min(valid_until)) {
+        if clock::is_before(entry.until.min(self.trust.valid_until(entry.trust))) {
             return Some(entry.value);
         }
         self.expired_hits.add(1);
@@ -67,9 +64,8 @@ impl<V: Clone + Send + Sync + 'static> Memory<V> {
 
     /// A second look by a caller that has already been counted as a miss.
     pub(crate) fn peek(&self, key: &str) -> Option<Expiring<V>> {
-        let valid_until = self.valid_until.load(Acquire);
         let mut entry = self.entries.peek(key)?;
-        entry.until = entry.until.min(valid_until);
+        entry.until = entry.until.min(self.trust.valid_until(entry.trust));
         clock::is_before(entry.until).then_some(entry)
     }
 
@@ -111,12 +107,16 @@ impl<V: Clone + Send + Sync + 'static> Memory<V> {
 }
 
 impl<V: Clone + Send + Sync + 'static> LocalCache for Memory<V> {
-    fn invalidate_reported(&self, key: &str) {
-        self.invalidate(key, Change::Reported);
+    fn invalidate_reported(&self, name: Name<&str>) {
+        if let Name::Key(key) = name {
+            self.invalidate(key, Change::Reported);
+        }
     }
 
-    fn invalidate_written(&self, key: &str) {
-        self.invalidate(key, Change::Local);
+    fn invalidate_written(&self, name: Name<&str>) {
+        if let Name::Key(key) = name {
+            self.invalidate(key, Change::Local);
+        }
     }
 
     fn invalidate_all(&self) {
@@ -125,8 +125,12 @@ impl<V: Clone + Send + Sync + 'static> LocalCache for Memory<V> {
         ignoring_panics(|| self.in_flight.evict_all());
     }
 
-    fn set_valid_until(&self, moment: Nanos) {
-        self.valid_until.store(moment, Release);
+    fn interrupt(&self, is_affected: &dyn Fn(Name<&str>) -> bool) {
+        for key in self.watches.keys() {
+            if is_affected(Name::Key(&key)) {
+                self.invalidate(&key, Change::Local);
+            }
+        }
     }
 }
 
@@ -140,41 +144,50 @@ mod tests {
     use std::sync::Barrier;
 
     use super::*;
+    use crate::clock::NEVER;
 
     fn memory() -> Memory<u32> {
-        Memory::new(LruCache::new(10))
+        Memory::new(LruCache::new(10), Arc::default())
     }
 
     fn keep(memory: &Memory<u32>, watch: &Watch<'_>, until: Nanos) {
-        memory.keep(watch.key(), Expiring { value: 1, until }, || {
-            !watch.has_changed()
-        });
+        memory.keep(
+            watch.key(),
+            Expiring {
+                value: 1,
+                until,
+                trust: Trust::ALWAYS,
+            },
+            || !watch.has_changed(),
+        );
     }
 
     #[test]
-    fn an_entry_needs_both_its_own_deadline_and_a_recent_heartbeat() {
+    fn an_entry_ends_at_its_deadline() {
         let memory = memory();
         let watch = memory.watch("k".into());
         keep(&memory, &watch, NEVER);
         assert_eq!(memory.get("k"), Some(1));
-        memory.set_valid_until(clock::now());
-        assert_eq!(memory.get("k"), None);
-        assert!(memory.peek("k").is_none());
-
-        memory.set_valid_until(NEVER);
         let until = clock::after(clock::now(), Duration::from_millis(20));
-        memory.entries.put("k".into(), Expiring { value: 1, until });
+        memory.entries.put(
+            "k".into(),
+            Expiring {
+                value: 1,
+                until,
+                trust: Trust::ALWAYS,
+            },
+        );
         std::thread::sleep(clock::until(until));
         assert_eq!(memory.get("k"), None);
 
         let mut stats = FleetStats::default();
         memory.add_stats(&mut stats);
-        assert_eq!((stats.memory_hits, stats.memory_misses), (1, 2));
+        assert_eq!((stats.memory_hits, stats.memory_misses), (1, 1));
     }
 
     const INVALIDATIONS: [fn(&Memory<u32>); 3] = [
-        |memory| memory.invalidate_reported("k"),
-        |memory| memory.invalidate_written("k"),
+        |memory| memory.invalidate_reported(Name::Key("k")),
+        |memory| memory.invalidate_written(Name::Key("k")),
         |memory| memory.invalidate_all(),
     ];
 
@@ -200,14 +213,22 @@ mod tests {
                     invalidate(&memory);
                 });
                 let (value, until) = (1, NEVER);
-                memory.keep(watch.key(), Expiring { value, until }, || {
-                    checked.wait();
-                    // This would spin for ever if the mark came after the removal.
-                    while !watch.has_changed() {
-                        std::thread::yield_now();
-                    }
-                    true
-                });
+                memory.keep(
+                    watch.key(),
+                    Expiring {
+                        value,
+                        until,
+                        trust: Trust::ALWAYS,
+                    },
+                    || {
+                        checked.wait();
+                        // This would spin for ever if the mark came after the removal.
+                        while !watch.has_changed() {
+                            std::thread::yield_now();
+                        }
+                        true
+                    },
+                );
             });
             assert_eq!(memory.get("k"), None);
         }

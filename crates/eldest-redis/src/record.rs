@@ -11,41 +11,40 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use redis::{Cmd, Value, cmd};
+use redis::Value;
 
 use crate::Error;
+use crate::link::{Command, Name, Script};
 
 pub(crate) type Key = Arc<str>;
 
 /// The longest key, in bytes.
 pub const MAX_KEY_LEN: usize = 4096;
 
-/// Scripts are sent whole, so that a restart, a failover or `SCRIPT FLUSH` cannot lose them.
-///
 /// The first line makes a full server refuse a script before it starts. Without that line, a script
 /// that began by deleting could then write past `maxmemory`.
 macro_rules! script {
     ($first_line:literal, $file:literal) => {
-        concat!(
+        Script::new(concat!(
             $first_line,
             "\n",
             include_str!("record/prelude.lua"),
             include_str!($file)
-        )
+        ))
     };
 }
 
-const ACQUIRE: &str = script!("#!lua", "record/acquire.lua");
-const STORE: &str = script!("#!lua", "record/store.lua");
-const PUT: &str = script!("#!lua", "record/put.lua");
-const RENEW: &str = script!("#!lua flags=allow-oom", "record/renew.lua");
-const RELEASE: &str = script!("#!lua flags=allow-oom", "record/release.lua");
+static ACQUIRE: Script = script!("#!lua", "record/acquire.lua");
+static STORE: Script = script!("#!lua", "record/store.lua");
+static PUT: Script = script!("#!lua", "record/put.lua");
+static REMOVE: Script = script!("#!lua flags=allow-oom", "record/remove.lua");
+static RENEW: Script = script!("#!lua flags=allow-oom", "record/renew.lua");
+static RELEASE: Script = script!("#!lua flags=allow-oom", "record/release.lua");
 
 /// The records of one namespace, as one app version sees them.
 pub(crate) struct Records {
-    prefix: String,
     version: String,
-    fields: [String; 4],
+    fields: Arc<[String]>,
 }
 
 /// What a read found, with the TTLs that were left by the server's clock.
@@ -61,79 +60,59 @@ pub(crate) struct Record {
 pub(crate) struct Deadlines([Vec<u8>; 2]);
 
 impl Records {
-    pub(crate) fn new(namespace: &str, app_version: u32) -> Self {
-        // With no colon left in it, a namespace cannot run on into a key.
-        let namespace = namespace.replace('%', "%25").replace(':', "%3A");
+    pub(crate) fn new(app_version: u32) -> Self {
         let fields = ["value", "deadline", "lease", "lease_deadline"];
         Self {
-            prefix: format!("eldest:1:{namespace}:"),
             version: app_version.to_string(),
-            fields: fields.map(|field| format!("{field}:{app_version}")),
+            fields: fields.map(|field| format!("{field}:{app_version}")).into(),
         }
     }
 
-    fn name(&self, key: &str) -> String {
-        [&self.prefix, key].concat()
+    /// The reply starts with the value and its deadline, by which the link recognises its puts.
+    pub(crate) fn read(&self, key: &Key) -> Command {
+        Command::read(Name::Key(key.clone()), &self.fields)
     }
 
-    /// The key whose record has this name.
-    pub(crate) fn key<'a>(&self, name: &'a [u8]) -> Option<&'a str> {
-        str::from_utf8(name.strip_prefix(self.prefix.as_bytes())?).ok()
+    /// The link repeats this at will, for writes that failed or that Redis has lost.
+    pub(crate) fn remove(&self, name: Name) -> Command {
+        Command::run(&REMOVE, name, &self.version)
     }
 
-    /// One page of the names of the namespace's records.
-    pub(crate) fn scan(&self, cursor: u64) -> Cmd {
-        let mut pattern = String::new();
-        for character in self.prefix.chars() {
-            if matches!(character, '*' | '?' | '[' | ']' | '\\') {
-                pattern.push('\\');
-            }
-            pattern.push(character);
-        }
-        pattern.push('*');
-        let mut scan = cmd("SCAN");
-        scan.arg((cursor, "MATCH", pattern, "COUNT", 1000));
-        scan
+    /// Its reply is the value's deadline.
+    pub(crate) fn put(&self, key: &Key, value: &[u8], ttl: Duration) -> Command {
+        self.eval(&PUT, key, (millis(ttl), value))
     }
 
-    pub(crate) fn read(&self, key: &str) -> Cmd {
-        // Sized for the whole command: this is the path of every Redis hit.
-        let mut read = Cmd::with_capacity(6, self.prefix.len() + key.len() + 96);
-        read.arg(("HMGET", self.name(key), &self.fields[..]));
-        read
-    }
-
-    pub(crate) fn delete(&self, key: &str) -> Cmd {
-        let mut delete = cmd("DEL");
-        delete.arg(self.name(key));
-        delete
-    }
-
-    pub(crate) fn put(&self, key: &str, value: &[u8], ttl: Duration) -> Cmd {
-        self.eval(PUT, key, (millis(ttl), value))
-    }
-
-    pub(crate) fn acquire(&self, key: &str, token: &str, ttl: Duration, seen: &Deadlines) -> Cmd {
+    pub(crate) fn acquire(
+        &self,
+        key: &Key,
+        token: &str,
+        ttl: Duration,
+        seen: &Deadlines,
+    ) -> Command {
         let [value, lease] = &seen.0;
-        self.eval(ACQUIRE, key, (token, millis(ttl), &value[..], &lease[..]))
+        self.eval(&ACQUIRE, key, (token, millis(ttl), &value[..], &lease[..]))
     }
 
-    pub(crate) fn renew(&self, key: &str, token: &str, ttl: Duration) -> Cmd {
-        self.eval(RENEW, key, (token, millis(ttl)))
+    pub(crate) fn renew(&self, key: &Key, token: &str, ttl: Duration) -> Command {
+        self.eval(&RENEW, key, (token, millis(ttl)))
     }
 
-    pub(crate) fn release(&self, key: &str, token: &str) -> Cmd {
-        self.eval(RELEASE, key, token)
+    pub(crate) fn release(&self, key: &Key, token: &str) -> Command {
+        self.eval(&RELEASE, key, token)
     }
 
-    pub(crate) fn store(&self, key: &str, token: &str, value: &[u8], ttl: Duration) -> Cmd {
-        self.eval(STORE, key, (token, millis(ttl), value))
+    pub(crate) fn store(&self, key: &Key, token: &str, value: &[u8], ttl: Duration) -> Command {
+        self.eval(&STORE, key, (token, millis(ttl), value))
     }
 
-    fn eval(&self, script: &str, key: &str, arguments: impl redis::ToRedisArgs) -> Cmd {
-        let mut eval = cmd("EVAL");
-        eval.arg((script, 1, self.name(key), &self.version, arguments));
-        eval
+    fn eval(
+        &self,
+        script: &'static Script,
+        key: &Key,
+        arguments: impl redis::ToRedisArgs,
+    ) -> Command {
+        Command::run(script, Name::Key(key.clone()), (&self.version, arguments))
     }
 }
 
@@ -168,26 +147,4 @@ fn ttl_left(deadline: &[u8], now: Duration) -> Option<Duration> {
 
 fn millis(span: Duration) -> u64 {
     u64::try_from(span.as_millis()).unwrap_or(u64::MAX)
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn no_namespace_owns_another_one_s_record() {
-        let mut random = fastrand::Rng::with_seed(1);
-        let mut text = || -> String {
-            let pieces = [":", "%", "%3A", "%25", "3A", "a"];
-            (0..random.usize(..3))
-                .map(|_| pieces[random.usize(..6)])
-                .collect()
-        };
-        for _ in 0..5_000 {
-            let (ours, theirs, key) = (text(), text(), text());
-            let name = Records::new(&theirs, 1).name(&key);
-            let expected = (ours == theirs).then_some(&*key);
-            assert_eq!(Records::new(&ours, 1).key(name.as_bytes()), expected);
-        }
-    }
 }

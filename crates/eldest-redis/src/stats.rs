@@ -29,9 +29,15 @@ pub struct FleetStats {
     pub invalidations: u64,
     /// Values in Redis that did not decode.
     pub decode_failures: u64,
-    /// Whether lookups are using Redis now.
+    /// Whether lookups are using Redis now, for every key.
     pub is_reachable: bool,
-    /// Connections that were set up. Each after the first follows an outage.
+    /// The primaries that hold the keys: one, except on Cluster.
+    pub primaries: u64,
+    /// Of those, the ones that lookups are using now.
+    pub reachable_primaries: u64,
+    /// Confirmed writes that were repeated as removals, since Redis may have lost them.
+    pub repeated_writes: u64,
+    /// Connections that were set up. Each after the first to a primary follows an outage.
     pub connections: u64,
     /// Keys whose failed writes wait to be replayed as removals.
     pub pending_removals: u64,

@@ -7,6 +7,7 @@ use super::Shared;
 use crate::clock::{self, Nanos};
 use crate::config::MIN_TIME_TO_LIVE;
 use crate::lease::Lease;
+use crate::link::{NoReply, Trust};
 use crate::memory::{Expiring, Watch};
 use crate::record::{self, Key};
 
@@ -56,7 +57,14 @@ impl<V: Clone + Send + Sync + 'static> Shared<V> {
             let storable = values.remove(key).and_then(|value| {
                 let ttl = self.config.ttl_of(key, &value);
                 let copy = (ttl >= MIN_TIME_TO_LIVE).then(|| (value.clone(), ttl));
-                found.push((key.clone(), Expiring { value, until }));
+                found.push((
+                    key.clone(),
+                    Expiring {
+                        value,
+                        until,
+                        trust: Trust::ALWAYS,
+                    },
+                ));
                 copy
             });
             match (mode, storable) {
@@ -102,18 +110,12 @@ impl<V: Clone + Send + Sync + 'static> Shared<V> {
             }
         }
         let mut stored = Vec::new();
-        for (reply, outcome) in self
-            .link
-            .query(commands)
-            .await?
-            .each
-            .into_iter()
-            .zip(offered)
-        {
+        for (reply, outcome) in self.link.query(commands).await.into_iter().zip(offered) {
             match reply {
-                Some(reply) if record::succeeded(&reply) => stored.push(outcome.0),
-                Some(_revoked) => {}
-                None => unstored.push(outcome),
+                Ok(reply) if record::succeeded(&reply.value) => stored.push(outcome.0),
+                Ok(_revoked) => {}
+                Err(NoReply::Refused) => unstored.push(outcome),
+                Err(NoReply::Unanswered) => return None,
             }
         }
         self.counters.stored_loads.add(stored.len());
@@ -126,12 +128,13 @@ impl<V: Clone + Send + Sync + 'static> Shared<V> {
         let release =
             |(watch, _): &Outcome<'_, V>| self.link.records.release(watch.key(), lease.token());
         let commands = outcomes.iter().map(release).collect();
-        let Some(replies) = self.link.query(commands).await else {
-            return false;
-        };
-        for (reply, (watch, storable)) in replies.each.into_iter().zip(outcomes) {
+        for (reply, (watch, storable)) in self.link.query(commands).await.into_iter().zip(outcomes)
+        {
+            if matches!(reply, Err(NoReply::Unanswered)) {
+                return false;
+            }
             if let Some(value) = storable
-                && reply.as_ref().is_some_and(record::succeeded)
+                && reply.is_ok_and(|reply| record::succeeded(&reply.value))
             {
                 self.keep_unshared(watch.key(), value, began, || !watch.has_changed_locally());
             }
@@ -148,6 +151,14 @@ impl<V: Clone + Send + Sync + 'static> Shared<V> {
     ) {
         let stale_at = clock::after(began, self.link.settings.max_staleness);
         let until = clock::after(clock::now(), ttl).min(stale_at);
-        self.memory.keep(key, Expiring { value, until }, is_current);
+        self.memory.keep(
+            key,
+            Expiring {
+                value,
+                until,
+                trust: Trust::ALWAYS,
+            },
+            is_current,
+        );
     }
 }

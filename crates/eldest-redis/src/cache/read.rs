@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use super::Shared;
 use crate::clock::{self, Nanos};
+use crate::link::Reply;
 use crate::memory::{Expiring, Watch};
 use crate::record::{Deadlines, Key, MAX_KEY_LEN, Record};
 
@@ -45,32 +46,29 @@ impl<V: Clone + Send + Sync + 'static> Shared<V> {
             commands.push(self.link.records.read(watch.key()));
         }
         let sent = clock::now();
-        let Some(replies) = self.link.query(commands).await else {
-            return watches.iter().map(|_| ReadResult::Unavailable).collect();
+        let replies = self.link.query(commands).await;
+        let interpret = |(watch, reply): (&mut Watch<'_>, _)| match reply {
+            Ok(reply) => self.interpret(watch, reply, sent),
+            Err(_) => ReadResult::Unavailable,
         };
-        let parse = |reply| {
-            self.link
-                .ok_or_record(Record::parse(reply, replies.server_time))
-        };
-        let records = replies.each.into_iter().map(|reply| reply.and_then(parse));
-        let interpret = |(watch, record): (&mut Watch<'_>, _)| match record {
-            Some(record) => self.interpret(watch, record, sent),
-            None => ReadResult::Unavailable,
-        };
-        watches.into_iter().zip(records).map(interpret).collect()
+        watches.into_iter().zip(replies).map(interpret).collect()
     }
 
     /// TTLs are counted from when the read was `sent`, so that a slow reply cannot lengthen them.
-    fn interpret(&self, watch: &Watch<'_>, record: Record, sent: Nanos) -> ReadResult<V> {
+    fn interpret(&self, watch: &Watch<'_>, reply: Reply, sent: Nanos) -> ReadResult<V> {
+        let record = Record::parse(reply.value, reply.server_time);
+        let Some(record) = self.link.ok_or_record(record) else {
+            return ReadResult::Unavailable;
+        };
         if let Some((bytes, left)) = record.value {
             if let Ok(value) = self.config.codec.decode(bytes.into()) {
-                let settings = &self.link.settings;
                 let answer = Expiring {
                     value,
-                    until: clock::after(sent, left.min(settings.max_staleness)),
+                    until: clock::after(sent, left).min(reply.good_until),
+                    trust: reply.trust,
                 };
                 let mut entry = answer.clone();
-                if settings.is_tracking {
+                if reply.is_tracked {
                     entry.until = clock::after(sent, left);
                 }
                 self.memory

@@ -12,6 +12,7 @@ use super::load::{Load, LoadMode};
 use super::read::ReadResult;
 use crate::clock::{self, Nanos};
 use crate::lease::Lease;
+use crate::link::NoReply;
 use crate::memory::{Expiring, Watch};
 use crate::record::{self, Deadlines, Key, MAX_KEY_LEN};
 
@@ -207,13 +208,13 @@ impl<V: Clone + Send + Sync + 'static> Shared<V> {
             );
         }
         let replies = link.query(commands).await;
-        // If there were no replies, any key may have been leased: dropping the lease releases them.
-        let lease = replies.is_some().then_some(lease);
-        let mut replies = replies.into_iter().flat_map(|replies| replies.each);
+        // A key with no reply may have been leased all the same, until the lease runs out.
+        let is_answered = |reply: &Result<_, _>| !matches!(reply, Err(NoReply::Unanswered));
+        let lease = replies.iter().any(is_answered).then_some(lease);
 
-        for (pending, _) in vacant {
-            match replies.next().flatten() {
-                Some(reply) if record::succeeded(&reply) => {
+        for ((pending, _), reply) in vacant.into_iter().zip(replies) {
+            match reply.ok() {
+                Some(reply) if record::succeeded(&reply.value) => {
                     // Later callers wait on the lease instead, where they hear if it is revoked.
                     self.memory.in_flight.remove(pending.watch.key());
                     round.load(pending, LoadMode::Leased);

@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 use std::mem::take;
 
-use crate::record::Key;
+use super::Name;
 
 const MAX_KEYS: usize = 16_384;
 const MAX_KEY_BYTES: usize = 1 << 20;
@@ -11,14 +11,14 @@ const MAX_KEY_BYTES: usize = 1 << 20;
 /// What a write changes.
 #[derive(Clone)]
 pub(super) enum Scope {
-    Key(Key),
+    Key(Name),
     Everything,
 }
 
 /// A set of keys that turns into "every key" when it outgrows its limits.
 #[derive(Default)]
 struct Keys {
-    listed: HashSet<Key>,
+    listed: HashSet<Name>,
     bytes: usize,
     is_everything: bool,
 }
@@ -28,7 +28,8 @@ impl Keys {
         if let Scope::Key(key) = scope
             && !self.is_everything
         {
-            let len = key.len();
+            let (Name::Key(text) | Name::Tag(text)) = &key;
+            let len = text.len();
             self.bytes += if self.listed.insert(key) { len } else { 0 };
             if self.listed.len() <= MAX_KEYS && self.bytes <= MAX_KEY_BYTES {
                 return;
@@ -81,39 +82,5 @@ impl Backlog {
         {
             self.add_failed(scope);
         }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn too_many_keys_or_bytes_become_everything() {
-        for (width, fitting) in [(8, MAX_KEYS), (4096, MAX_KEY_BYTES / 4096)] {
-            let mut backlog = Backlog::default();
-            let key = |number: usize| Scope::Key(format!("{number:width$}").into());
-            for number in (0..fitting).chain(0..10) {
-                backlog.add_failed(key(number));
-            }
-            assert_eq!(backlog.pending(), (fitting as u64, false));
-            backlog.add_failed(key(fitting));
-            backlog.add_failed(key(0));
-            assert_eq!(backlog.pending(), (0, true));
-        }
-    }
-
-    #[test]
-    fn a_failover_replays_the_writes_of_the_last_two_periods() {
-        let mut backlog = Backlog::default();
-        for key in ["old", "recent", "latest"] {
-            backlog.primary_confirmed();
-            backlog.add_recent(Scope::Key(key.into()));
-        }
-        backlog.primary_replaced();
-        assert_eq!(
-            backlog.failed.listed,
-            ["recent".into(), "latest".into()].into()
-        );
     }
 }

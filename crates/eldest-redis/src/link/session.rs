@@ -197,7 +197,7 @@ fn on_push(push: PushInfo, link: &Link, close_signal: &CloseSignal) {
         (PushKind::Invalidate, Some(Value::Array(names))) => {
             for name in names {
                 if let Value::BulkString(name) = name
-                    && let Some(key) = link.records.key(name)
+                    && let Some(key) = link.prefix.split(name)
                 {
                     link.local.invalidate_reported(key);
                     link.invalidations.add(1);

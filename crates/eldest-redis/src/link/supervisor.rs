@@ -10,7 +10,7 @@ use super::sentinel::Sentinels;
 use super::session::{Session, timed_out};
 use super::{Endpoint, Link, State};
 use crate::Error;
-use crate::clock::{self, NEVER, Nanos};
+use crate::clock::{self, Nanos};
 
 const FIRST_BACK_OFF: Duration = Duration::from_millis(20);
 
@@ -148,7 +148,7 @@ impl Supervisor {
 
     fn extend_validity(&self, confirmed: Nanos) {
         let until = clock::after(confirmed, self.link.settings.max_staleness);
-        self.link.local.set_valid_until(until);
+        self.link.trust.set(until);
     }
 
     fn go_down(&self, cause: Error) {
@@ -160,7 +160,7 @@ impl Supervisor {
             link.local.invalidate_all();
             session.end(cause);
         }
-        link.local.set_valid_until(NEVER);
+        link.trust.set(0);
     }
 }
 

@@ -2,9 +2,9 @@
 
 use redis::{Cmd, cmd, from_redis_value};
 
-use super::Link;
 use super::backlog::Scope;
 use super::session::Session;
+use super::{Command, Link, Name};
 use crate::record::Key;
 use crate::{Error, ErrorKind};
 
@@ -36,7 +36,7 @@ impl Drop for WriteGuard<'_> {
         let link = self.link;
         for scope in self.scopes.drain(..) {
             match &scope {
-                Scope::Key(key) => link.local.invalidate_written(key),
+                Scope::Key(key) => link.local.invalidate_written(key.as_ref()),
                 Scope::Everything => link.local.invalidate_all(),
             }
             if !self.is_confirmed {
@@ -49,20 +49,27 @@ impl Drop for WriteGuard<'_> {
 
 impl Link {
     /// Runs `put`. If Redis refuses it, being full for example, the old value is removed instead.
-    pub(crate) async fn put(&self, key: Key, put: Cmd) -> Result<(), Error> {
+    pub(crate) async fn put(&self, key: Key, put: Command, _value: &[u8]) -> Result<(), Error> {
+        let (key, put) = (Name::Key(key), put.encode(&self.prefix, false));
         let guard = WriteGuard::new(self, vec![Scope::Key(key.clone())]);
         let session = self.session_to_write(&guard).await?;
         match send_all(&session, vec![put]).await {
             Err(refusal) if refusal.kind() == ErrorKind::Refused => {
                 self.record_error(&refusal);
-                let _ = guard.end(send_all(&session, vec![self.records.delete(&key)]).await);
+                let _ = guard.end(
+                    send_all(
+                        &session,
+                        vec![self.records.remove(key).encode(&self.prefix, false)],
+                    )
+                    .await,
+                );
                 Err(refusal)
             }
             outcome => guard.end(outcome),
         }
     }
 
-    pub(crate) async fn remove(&self, key: Key) -> Result<(), Error> {
+    pub(crate) async fn remove(&self, key: Name) -> Result<(), Error> {
         self.delete_now(Scope::Key(key)).await
     }
 
@@ -79,7 +86,7 @@ impl Link {
 
     /// The write is remembered before it has a session, so a failover cannot slip in between.
     async fn session_to_write(&self, guard: &WriteGuard<'_>) -> Result<Session, Error> {
-        if self.settings.has_sentinels {
+        if self.has_sentinels {
             for scope in &guard.scopes {
                 self.backlog.lock().add_recent(scope.clone());
             }
@@ -101,7 +108,9 @@ impl Link {
         let mut commands = Vec::new();
         for scope in scopes {
             match scope {
-                Scope::Key(key) => commands.push(self.records.delete(key)),
+                Scope::Key(key) => {
+                    commands.push(self.records.remove(key.clone()).encode(&self.prefix, false))
+                }
                 Scope::Everything => return self.delete_namespace(session).await,
             }
         }
@@ -111,7 +120,9 @@ impl Link {
     async fn delete_namespace(&self, session: &Session) -> Result<(), Error> {
         let mut cursor = 0;
         loop {
-            let page = session.send_one(self.records.scan(cursor)).await?;
+            let mut scan = cmd("SCAN");
+            scan.arg((cursor, "MATCH", self.prefix.pattern(), "COUNT", 1000));
+            let page = session.send_one(scan).await?;
             let (next, names): (u64, Vec<Vec<u8>>) =
                 from_redis_value(page).map_err(|_| Error::unexpected_reply("SCAN"))?;
             if !names.is_empty() {

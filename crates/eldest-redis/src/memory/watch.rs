@@ -67,6 +67,10 @@ impl Watches {
         }
     }
 
+    pub(super) fn keys(&self) -> Vec<Key> {
+        self.0.lock().keys().cloned().collect()
+    }
+
     pub(super) fn mark_all(&self) {
         let watched: Vec<_> = self.0.lock().values().cloned().collect();
         for (state, _) in watched {

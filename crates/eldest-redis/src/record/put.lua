@@ -1,4 +1,4 @@
 redis.call('DEL', record)
 redis.call('HSET', record, value, ARGV[3], deadline, now + ARGV[2])
 update_expiry()
-return 1
+return now + ARGV[2]

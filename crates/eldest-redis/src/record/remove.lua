@@ -1,0 +1,2 @@
+redis.call('DEL', record)
+return 1
