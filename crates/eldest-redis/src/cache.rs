@@ -271,7 +271,7 @@ impl<V: Clone + Send + Sync + 'static> FleetCache<V> {
                 let put = link
                     .records
                     .put(&key, &bytes, time_to_live.min(MAX_TIME_TO_LIVE));
-                link.put(key, put, &bytes).await
+                link.put(key, async { Ok((put, bytes)) }).await
             }
             Err(error) => {
                 // The old value is out of date all the same. If this fails, it is replayed.

@@ -30,8 +30,8 @@ use backlog::Backlog;
 pub(crate) use command::{Command, NoReply, Reply, Script};
 pub(crate) use endpoint::Certificates;
 use endpoint::Endpoint;
-pub(crate) use name::Name;
 use name::Prefix;
+pub(crate) use name::{Name, tag_log};
 use session::Session;
 use supervisor::Supervisor;
 pub(crate) use trust::{Trust, TrustTable};
@@ -163,6 +163,10 @@ impl Link {
         let outcome = |value| self.ok_or_record(value).map(reply).ok_or(NoReply::Refused);
         replies.each.into_iter().map(outcome).collect()
     }
+
+    /// Ends the tracking of a name, if it is absent at some moment soon after `not_before`.
+    #[allow(dead_code)]
+    pub(crate) fn end_tracking(&self, _name: Name, _not_before: clock::Nanos) {}
 
     pub(crate) fn ok_or_record<T>(&self, result: Result<T, Error>) -> Option<T> {
         result.inspect_err(|error| self.record_error(error)).ok()

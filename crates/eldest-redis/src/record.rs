@@ -14,7 +14,7 @@ use std::time::Duration;
 use redis::Value;
 
 use crate::Error;
-use crate::link::{Command, Name, Script};
+use crate::link::{Command, Name, Script, tag_log};
 
 pub(crate) type Key = Arc<str>;
 
@@ -76,6 +76,11 @@ impl Records {
     /// The link repeats this at will, for writes that failed or that Redis has lost.
     pub(crate) fn remove(&self, name: Name) -> Command {
         Command::run(&REMOVE, name, &self.version)
+    }
+
+    /// A tag's removal runs this first.
+    pub(crate) fn log_removal(&self, tag: &Key) -> Command {
+        self.remove(Name::TagLog(tag_log(tag)))
     }
 
     /// Its reply is the value's deadline.

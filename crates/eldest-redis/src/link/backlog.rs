@@ -28,8 +28,10 @@ impl Keys {
         if let Scope::Key(key) = scope
             && !self.is_everything
         {
-            let (Name::Key(text) | Name::Tag(text)) = &key;
-            let len = text.len();
+            let len = match &key {
+                Name::Key(text) | Name::Tag(text) => text.len(),
+                Name::TagLog(_) => 0,
+            };
             self.bytes += if self.listed.insert(key) { len } else { 0 };
             if self.listed.len() <= MAX_KEYS && self.bytes <= MAX_KEY_BYTES {
                 return;

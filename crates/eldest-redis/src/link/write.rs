@@ -49,9 +49,16 @@ impl Drop for WriteGuard<'_> {
 
 impl Link {
     /// Runs `put`. If Redis refuses it, being full for example, the old value is removed instead.
-    pub(crate) async fn put(&self, key: Key, put: Command, _value: &[u8]) -> Result<(), Error> {
-        let (key, put) = (Name::Key(key), put.encode(&self.prefix, false));
+    ///
+    /// `prepare` gives the command and its value. If it fails, the old value is removed too.
+    pub(crate) async fn put(
+        &self,
+        key: Key,
+        prepare: impl Future<Output = Result<(Command, bytes::Bytes), Error>>,
+    ) -> Result<(), Error> {
+        let key = Name::Key(key);
         let guard = WriteGuard::new(self, vec![Scope::Key(key.clone())]);
+        let put = prepare.await?.0.encode(&self.prefix, false);
         let session = self.session_to_write(&guard).await?;
         match send_all(&session, vec![put]).await {
             Err(refusal) if refusal.kind() == ErrorKind::Refused => {
@@ -107,6 +114,13 @@ impl Link {
     async fn delete(&self, session: &Session, scopes: &[Scope]) -> Result<(), Error> {
         let mut commands = Vec::new();
         for scope in scopes {
+            if let Scope::Key(Name::Tag(tag)) = scope {
+                send_all(
+                    session,
+                    vec![self.records.log_removal(tag).encode(&self.prefix, false)],
+                )
+                .await?;
+            }
             match scope {
                 Scope::Key(key) => {
                     commands.push(self.records.remove(key.clone()).encode(&self.prefix, false))
