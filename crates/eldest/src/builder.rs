@@ -5,10 +5,11 @@ use std::fmt;
 use std::hash::{BuildHasher, Hash};
 use std::time::Duration;
 
-use crate::cache::{Hooks, Refresher, Retry};
+use crate::cache::{Hooks, Refresher, Tagging};
 use crate::coordinator::{Limits, MIN_SLACK_LEN};
 use crate::order::PolicyKind;
 use crate::store::Settings;
+use crate::telemetry::Named;
 use crate::time::{Lifetime, NEVER, OwnClock, nanos};
 use crate::{Clock, LruCache, Policy, RandomState, Recency, Refresh, Removal};
 
@@ -43,6 +44,8 @@ pub enum ConfigError {
     RecencyWithoutLru,
     /// [`Builder::max_entry_size`] was 0, without [`Builder::allow_zero`].
     ZeroMaxEntrySize,
+    /// [`Builder::max_wait`] was zero, so no load would ever be shared.
+    ZeroMaxWait,
 }
 
 impl fmt::Display for ConfigError {
@@ -63,6 +66,7 @@ impl fmt::Display for ConfigError {
             Self::ZeroMaxEntrySize => {
                 f.write_str("max_entry_size must be greater than 0, unless allow_zero is set")
             }
+            Self::ZeroMaxWait => f.write_str("max_wait must be greater than 0"),
         }
     }
 }
@@ -72,7 +76,7 @@ impl std::error::Error for ConfigError {}
 /// Settings for an [`LruCache`]. Start with [`LruCache::builder`].
 ///
 /// Every callback runs on the thread of the call that caused it, and may call the cache, except that
-/// `size_of` and `time_to_live_of` run locked for what `atomically`, `compute` and `update` write.
+/// `size_of`, `time_to_live_of`, `refresh_after_of` and `tags_of` run locked for what `atomically`, `compute` and `update` write.
 /// Those that are handed the cache should use that handle: one that captured a clone would keep it
 /// alive for ever.
 #[must_use = "a builder does nothing until `build` is called"]
@@ -113,8 +117,14 @@ where
                 create: None,
                 entry_removed: None,
                 time_to_live_of: None,
+                refresh_after_of: None,
+                tagging: None,
+                annotates: false,
                 refresher: None,
-                refresh_retry: None,
+                refresh_retry_after: None,
+                max_wait: NEVER,
+                same_key: K::eq,
+                named: None,
                 clock: None,
             },
         }
@@ -274,18 +284,30 @@ where
     /// without waiting. If the loader returns an error, that caller gets the old value too, and the
     /// next caller tries again, or the first after
     /// [`refresh_retry_after`](Self::refresh_retry_after).
+    ///
+    /// A refresh whose future is dropped has failed. If callers have deadlines shorter than the
+    /// origin's answers, use a [`refresher`](Self::refresher).
     pub fn refresh_after(mut self, age: Duration) -> Self {
         self.lifetime.refresh = nanos(age);
+        self
+    }
+
+    /// Derives a [refresh time](Self::refresh_after) from each value that is stored.
+    ///
+    /// `None` falls back on `refresh_after`, and `Duration::MAX` means never.
+    pub fn refresh_after_of(
+        mut self,
+        refresh_after_of: impl Fn(&K, &V) -> Option<Duration> + Send + Sync + 'static,
+    ) -> Self {
+        self.hooks.refresh_after_of = Some(Box::new(refresh_after_of));
+        self.hooks.annotates = true;
         self
     }
 
     /// After a refresh fails, serves the old value for this long before trying again, so that an
     /// origin which is down does not get every request. The value still expires on time.
     pub fn refresh_retry_after(mut self, pause: Duration) -> Self {
-        self.hooks.refresh_retry = Some(Retry {
-            pause: nanos(pause),
-            same_key: K::eq,
-        });
+        self.hooks.refresh_retry_after = Some(nanos(pause));
         self
     }
 
@@ -299,6 +321,38 @@ where
             hand_off: Box::new(hand_off),
             clone_key: K::clone,
         });
+        self
+    }
+
+    /// Keeps a load or refresh that is older than this from holding anyone up.
+    ///
+    /// The key's next caller loads too, and whichever load gives a value first is stored and answers
+    /// those still waiting. A blocking waiter wakes by itself and becomes that caller. An async one
+    /// has no timer, so it waits for the next. Nothing cancels the old loader.
+    pub fn max_wait(mut self, max_wait: Duration) -> Self {
+        self.hooks.max_wait = nanos(max_wait);
+        self
+    }
+
+    /// Gives each value the tags by which [`remove_tagged`](LruCache::remove_tagged) finds it. It is
+    /// asked whenever a value is stored or [updated](LruCache::update).
+    ///
+    /// A value with over [`MAX_TAGS`](crate::MAX_TAGS) tags, or one of over
+    /// [`MAX_TAG_LEN`](crate::MAX_TAG_LEN) bytes, replaces any older value and is then not kept. A
+    /// load still returns it, and [`last_tag_error`](LruCache::last_tag_error) says why.
+    pub fn tags_of<I>(mut self, tags_of: impl Fn(&K, &V) -> I + Send + Sync + 'static) -> Self
+    where
+        I: IntoIterator<Item: AsRef<str>>,
+    {
+        self.hooks.tagging = Some(Box::new(Tagging::new(tags_of)));
+        self.hooks.annotates = true;
+        self
+    }
+
+    /// Names the cache in metrics and traces. A named cache also measures its
+    /// [`load_time`](crate::Stats::load_time), which reads the system's clock twice for each load.
+    pub fn name(mut self, name: impl Into<String>) -> Self {
+        self.hooks.named = Some(Named::new(name.into()));
         self
     }
 
@@ -358,10 +412,14 @@ where
         if !(1..=MAX_SHARDS).contains(&shards) {
             return Err(ConfigError::ShardCount(shards));
         }
-        if self.hooks.refresher.is_some() && self.lifetime.refresh == NEVER {
+        if self.hooks.max_wait == 0 {
+            return Err(ConfigError::ZeroMaxWait);
+        }
+        let refreshes = self.lifetime.refresh != NEVER || self.hooks.refresh_after_of.is_some();
+        if self.hooks.refresher.is_some() && !refreshes {
             return Err(ConfigError::RefresherWithoutInterval);
         }
-        if self.hooks.refresh_retry.is_some() && self.lifetime.refresh == NEVER {
+        if self.hooks.refresh_retry_after.is_some() && !refreshes {
             return Err(ConfigError::RetryWithoutInterval);
         }
         // Otherwise every hit has something to write.

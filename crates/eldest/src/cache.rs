@@ -15,6 +15,7 @@ mod read;
 mod retain;
 #[cfg(feature = "serde")]
 mod saved;
+mod tags;
 mod trim;
 #[cfg(any(test, eldest_loom))]
 mod validate;
@@ -27,14 +28,16 @@ use std::time::Duration;
 pub use atomic::{Entries, Op};
 pub use iter::Iter;
 pub use loading::{Found, Lookup, Refresh, Source};
-pub(crate) use loading::{Refresher, Retry};
+pub(crate) use loading::{Refresher, steps};
 pub use pin::Pinned;
 #[cfg(feature = "serde")]
 pub use saved::Saved;
+pub(crate) use tags::Tagging;
 
 use crate::shard::KeyHash;
 use crate::store::{Route, Settings, Store};
 use crate::sync::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use crate::telemetry::Named;
 use crate::time::{
     CoarseTime, Lifetime, NEVER, Nanos, OwnClock, UNREAD, system_coarse_time, system_now,
 };
@@ -44,14 +47,22 @@ type OfEntry<K, V, R> = Box<dyn Fn(&K, &V) -> R + Send + Sync>;
 type Create<K, V, S> = Box<dyn Fn(&LruCache<K, V, S>, &K) -> Option<V> + Send + Sync>;
 type Listener<K, V, S> = Box<dyn Fn(&LruCache<K, V, S>, Removal<'_, K, V>) + Send + Sync>;
 
-/// The user's code.
+/// The user's code, and the settings that only the calls here need.
 pub(crate) struct Hooks<K, V, S> {
     pub(crate) size_of: Option<OfEntry<K, V, u64>>,
     pub(crate) create: Option<Create<K, V, S>>,
     pub(crate) entry_removed: Option<Listener<K, V, S>>,
     pub(crate) time_to_live_of: Option<OfEntry<K, V, Option<Duration>>>,
+    pub(crate) refresh_after_of: Option<OfEntry<K, V, Option<Duration>>>,
+    pub(crate) tagging: Option<Box<Tagging<K, V>>>,
+    /// Whether there is either of those two.
+    pub(crate) annotates: bool,
     pub(crate) refresher: Option<Refresher<K, V, S>>,
-    pub(crate) refresh_retry: Option<Retry<K>>,
+    pub(crate) refresh_retry_after: Option<Nanos>,
+    pub(crate) max_wait: Nanos,
+    /// Spares a destructor a `K: Eq` bound.
+    pub(crate) same_key: fn(&K, &K) -> bool,
+    pub(crate) named: Option<Arc<Named>>,
     /// `None` for the system's.
     pub(crate) clock: Option<OwnClock>,
 }
@@ -147,10 +158,12 @@ impl<K, V, S> LruCache<K, V, S> {
         hasher: S,
         hooks: Hooks<K, V, S>,
     ) -> Self {
-        let has_lifetimes =
-            settings.lifetime != Lifetime::FOREVER || hooks.time_to_live_of.is_some();
+        let has_lifetimes = settings.lifetime != Lifetime::FOREVER
+            || hooks.time_to_live_of.is_some()
+            || hooks.refresh_after_of.is_some()
+            || hooks.max_wait != NEVER;
         let store = Store::new(settings);
-        if has_lifetimes {
+        if has_lifetimes || hooks.annotates {
             store.stop_being_plain();
         }
         let shared = Arc::new(Shared {

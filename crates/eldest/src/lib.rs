@@ -14,8 +14,12 @@ mod shard;
 mod stats;
 mod store;
 mod sync;
+mod tags;
+mod telemetry;
 #[cfg(test)]
 mod tests;
+#[doc(hidden)]
+pub mod tier;
 mod time;
 
 pub use builder::{Builder, ConfigError};
@@ -28,4 +32,5 @@ pub use hasher::{DefaultHasher, RandomState};
 pub use policy::Policy;
 pub use removal::{Cause, Removal};
 pub use stats::Stats;
+pub use tags::{MAX_TAG_LEN, MAX_TAGS, TagError};
 pub use time::{Clock, ManualClock};

@@ -10,6 +10,7 @@ mod counters;
 mod cpu;
 mod deadlines;
 mod entries;
+mod extras;
 mod index;
 mod links;
 mod loads;
@@ -17,6 +18,7 @@ mod lock_free;
 mod pins;
 mod queue;
 mod side_table;
+mod tag_index;
 mod timers;
 
 use equivalent::Equivalent;
@@ -33,9 +35,8 @@ pub(crate) use loads::{InFlight, InFlightId, InFlightTable, Purpose};
 pub(crate) use lock_free::{MarkTime, Seen};
 pub(crate) use pins::{Pin, PinId, Pins};
 pub(crate) use queue::{Queue, Renumbering, Slot};
+use tag_index::TagIndex;
 pub(crate) use timers::Timers;
-
-use crate::time::{Lifetime, NEVER, Nanos};
 
 /// What the cache keeps of a key's hash. The high bits choose the shard, and the next the place in
 /// its index, so all shards together are in order of hash however many there are. The low byte is
@@ -70,6 +71,7 @@ pub(crate) struct Shard<K, V> {
     /// `None` if every entry has size 1.
     sizes: Option<Box<[u64]>>,
     pins: Option<Box<Pins>>,
+    tags: Option<Box<TagIndex>>,
     number: usize,
     rare: [u64; RARE],
 }
@@ -85,6 +87,7 @@ impl<K, V> Shard<K, V> {
             in_flight: None,
             sizes: sized.then(Box::default),
             pins: None,
+            tags: None,
             number,
             rare: [0; RARE],
         }
@@ -241,7 +244,7 @@ impl<K, V> Shard<K, V> {
         slot
     }
 
-    /// Puts it in the slot of one that is in no queue, and returns that. The timers stay.
+    /// Puts it in the slot of one that is in no queue, and returns that. Timers and tags stay.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn reuse(&mut self, slot: Slot, entry: NewEntry<K, V>) -> (K, V) {
         let old_hash = std::mem::replace(&mut self.links.nodes[slot as usize].item, entry.hash);
@@ -259,6 +262,9 @@ impl<K, V> Shard<K, V> {
         self.index.remove(self.hash(slot), slot);
         self.links.vacate(slot);
         self.cancel_timers(slot);
+        if let Some(tags) = &mut self.tags {
+            tags.clear(slot);
+        }
         entry
     }
 
@@ -288,6 +294,9 @@ impl<K, V> Shard<K, V> {
         }
         if let Some(pins) = &mut self.pins {
             pins.renumber(&moves);
+        }
+        if let Some(tags) = &mut self.tags {
+            tags.compact(&moves);
         }
         self.repack(capacity);
         moves
@@ -324,6 +333,9 @@ impl<K, V> Shard<K, V> {
         assert!(self.slots().filter(|&slot| self.is_pinned(slot)).eq(pinned));
         if let Some(timers) = &self.timers {
             timers.validate(|slot| self.mark(slot) != 0);
+        }
+        if let Some(tags) = &self.tags {
+            tags.validate(|slot| self.mark(slot) != 0);
         }
         let is_idle = self.in_flight.as_ref().is_none_or(|loads| loads.is_empty());
         assert!(is_idle, "a load was never ended");
@@ -402,141 +414,6 @@ impl<K, V> Shard<K, V> {
         if let Some(timers) = &self.timers {
             timers.prefetch_removal(queue, next);
         }
-    }
-}
-
-/// Timers, loads and pins, which a shard gains when it first needs them.
-impl<K, V> Shard<K, V> {
-    #[inline]
-    pub(crate) fn timers(&self) -> Option<&Timers> {
-        self.timers.as_deref()
-    }
-
-    /// Moves the shard's time forward to `now`, and returns the shard's time.
-    #[inline]
-    pub(crate) fn advance_time(&mut self, now: Nanos) -> Nanos {
-        (self.timers.as_mut()).map_or(now, |timers| timers.advance(now))
-    }
-
-    #[inline]
-    pub(crate) fn is_expired(&self, slot: Slot) -> bool {
-        matches!(&self.timers, Some(timers) if timers.is_expired(slot))
-    }
-
-    #[inline]
-    pub(crate) fn is_due_for_refresh(&self, slot: Slot) -> bool {
-        matches!(&self.timers, Some(timers) if timers.is_due_for_refresh(slot))
-    }
-
-    /// When the entry expires or is due for a refresh, whichever comes first.
-    #[inline]
-    pub(crate) fn fresh_until(&self, slot: Slot) -> Nanos {
-        (self.timers()).map_or(NEVER, |timers| timers.fresh_until(slot))
-    }
-
-    /// Returns whether the shard must now give the coordinator its earliest deadline.
-    #[inline]
-    pub(crate) fn start_timers(&mut self, slot: Slot, lifetime: Lifetime, now: Nanos) -> bool {
-        let capacity = self.capacity();
-        let timers = (self.timers).get_or_insert_with(|| Timers::new(now));
-        timers.start(slot, lifetime, capacity)
-    }
-
-    #[inline]
-    pub(crate) fn postpone_idle_deadline(&mut self, slot: Slot, time_to_idle: Nanos) {
-        if let Some(timers) = &mut self.timers {
-            timers.restart_idle(slot, time_to_idle);
-        }
-    }
-
-    pub(crate) fn postpone_refresh(&mut self, slot: Slot, by: Nanos) {
-        if let Some(timers) = &mut self.timers {
-            timers.postpone_refresh(slot, by);
-        }
-    }
-
-    /// The earliest deadline, which the caller must give to the coordinator.
-    pub(crate) fn renew_deadline_bound(&mut self) -> Nanos {
-        (self.timers.as_mut()).map_or(NEVER, |timers| timers.renew_bound())
-    }
-
-    #[inline]
-    pub(crate) fn cancel_timers(&mut self, slot: Slot) {
-        if let Some(timers) = &mut self.timers {
-            timers.cancel(slot);
-        }
-    }
-
-    #[inline]
-    pub(crate) fn in_flight(&mut self) -> &mut InFlightTable<K> {
-        self.in_flight.get_or_insert_default()
-    }
-
-    /// The hash and the key of each load that would still be stored.
-    pub(crate) fn loads(&self) -> impl Iterator<Item = (KeyHash, &K)> {
-        self.in_flight.iter().flat_map(|loads| loads.loads())
-    }
-
-    pub(crate) fn is_being_loaded(&mut self, slot: Slot) -> bool
-    where
-        K: Eq,
-    {
-        let (hash, key) = (self.hash(slot), &self.entries.get(slot).0);
-        (self.in_flight.as_mut()).is_some_and(|loads| loads.load_of(hash, key).is_some())
-    }
-
-    /// Overtakes the loads of the key in `slot`.
-    pub(crate) fn overtake_loads_of(&mut self, slot: Slot)
-    where
-        K: Eq,
-    {
-        let (hash, key) = (self.hash(slot), &self.entries.get(slot).0);
-        if let Some(loads) = &mut self.in_flight {
-            loads.overtake(hash, key);
-        }
-    }
-
-    pub(crate) fn overtake_all_loads(&mut self) {
-        if let Some(loads) = &mut self.in_flight {
-            loads.overtake_all_loads();
-        }
-    }
-
-    pub(crate) fn take_in_flight(&mut self) -> impl Iterator<Item = InFlight<K>> + use<K, V> {
-        (self.in_flight.take().into_iter()).flat_map(|loads| loads.into_all())
-    }
-
-    pub(crate) fn pins_made(&self) -> u64 {
-        self.pins.as_ref().map_or(0, |pins| pins.made)
-    }
-
-    /// Keeps new pins from being taken for ones that another shard made.
-    pub(crate) fn continue_pin_ids(&mut self, made: u64) {
-        if made > 0 {
-            self.pins().made = made;
-        }
-    }
-
-    pub(crate) fn pinned_len(&self) -> usize {
-        self.pins.as_ref().map_or(0, |pins| pins.len())
-    }
-
-    pub(crate) fn pins(&mut self) -> &mut Pins {
-        self.pins.get_or_insert_default()
-    }
-
-    #[inline]
-    pub(crate) fn is_pinned(&self, slot: Slot) -> bool {
-        !self.links.nodes[slot as usize].is_queued()
-    }
-
-    #[inline]
-    pub(crate) fn has_pins(&self) -> bool {
-        self.pinned_len() > 0
-    }
-
-    pub(crate) fn pinned_slots(&self) -> impl Iterator<Item = Slot> {
-        self.pins.iter().flat_map(|pins| pins.slots())
     }
 }
 

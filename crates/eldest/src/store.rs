@@ -21,7 +21,7 @@ pub(crate) use evict::Expiry;
 pub(crate) use lock_free::Counting;
 pub(crate) use locked::Locked;
 pub(crate) use trims::{Kind, Trim};
-pub(crate) use write::{Incoming, ToFree, Written};
+pub(crate) use write::{Annotations, Incoming, ToFree, Written};
 
 use crate::context::{self, Activity};
 use crate::coordinator::{Budget, Coordinator, Limits};

@@ -138,6 +138,31 @@ impl CoarseTime {
     }
 }
 
+/// What an entry is good for at some moment.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Freshness {
+    /// It is served.
+    Fresh,
+    /// It is served, and is to be refreshed.
+    Stale,
+    /// It is never served again.
+    Expired,
+}
+
+impl Freshness {
+    /// At the time `now`, on any one clock.
+    #[inline]
+    pub fn at<T: PartialOrd>(now: T, refresh_at: T, expires_at: T) -> Self {
+        if expires_at <= now {
+            Self::Expired
+        } else if refresh_at <= now {
+            Self::Stale
+        } else {
+            Self::Fresh
+        }
+    }
+}
+
 /// How long after it is written an entry expires, idles out, and is due for a refresh.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Lifetime {

@@ -13,10 +13,11 @@ use crate::panics::Panics;
 use crate::removal::Removed;
 use crate::shard::{KeyHash, PinId};
 use crate::sync::{AtomicBool, Mutex, Ordering::Relaxed};
+use crate::time::Nanos;
 
 pub(super) enum DeferredOp<K, V> {
-    /// A load's future, or a `Refresh`, was dropped.
-    Abandon(LoadToken),
+    /// A load's future, or a `Refresh`, was dropped. It may have a pause of its own.
+    Abandon(LoadToken, Option<Nanos>),
     Unpin(KeyHash, PinId),
     Notify(Removed<K, V>),
 }
@@ -49,7 +50,7 @@ impl<K, V> Deferred<K, V> {
         self.with_own_queue(|own| {
             let is_notification = matches!(op, DeferredOp::Notify(_));
             let position = match op {
-                DeferredOp::Abandon(_) => 0,
+                DeferredOp::Abandon(..) => 0,
                 DeferredOp::Unpin(..) => own
                     .ops
                     .partition_point(|op| !matches!(op, DeferredOp::Notify(_))),
@@ -124,7 +125,7 @@ impl<K, V, S> LruCache<K, V, S> {
     #[inline(never)]
     pub(super) fn run_op(&self, op: DeferredOp<K, V>, panics: &mut Panics) {
         match op {
-            DeferredOp::Abandon(token) => self.abandon(token, panics),
+            DeferredOp::Abandon(token, pause) => self.abandon(token, pause, panics),
             DeferredOp::Unpin(hash, id) => self.unpin(hash, id, panics),
             DeferredOp::Notify(removed) => self.notify_now(removed, panics),
         }

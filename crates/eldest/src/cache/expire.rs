@@ -1,6 +1,9 @@
-//! Removing expired entries: a few in each ordinary call, or all at once.
+//! An entry's deadline, and removing expired entries: a few in each ordinary call, or all at once.
 
 use std::hash::{BuildHasher, Hash};
+use std::time::Duration;
+
+use equivalent::Equivalent;
 
 use super::LruCache;
 use crate::context::Activity;
@@ -8,7 +11,7 @@ use crate::panics::Panics;
 use crate::removal::{Cause, Removed};
 use crate::shard::Slot;
 use crate::store::{Expiry, Locked};
-use crate::time::Nanos;
+use crate::time::{NEVER, Nanos, nanos};
 
 /// The steps of expiry that an ordinary call takes. More than one, so that they outrun the puts.
 const STEPS_PER_CALL: usize = 4;
@@ -19,6 +22,40 @@ where
     V: Clone + Send + Sync + 'static,
     S: BuildHasher,
 {
+    /// How long until the key's value expires, by its time to live or its time to idle. It is
+    /// `Duration::MAX` for never, and `None` if the key has no value. It does not count as a use.
+    pub fn expires_in<Q: Hash + Equivalent<K> + ?Sized>(&self, key: &Q) -> Option<Duration> {
+        let hash = self.hash_of(key);
+        let shard = self.store().enter(hash, self.now());
+        let slot = shard.find_live(hash, key)?;
+        Some(match shard.timers().map(|timers| timers.expires_at(slot)) {
+            None | Some(NEVER) => Duration::MAX,
+            Some(deadline) => Duration::from_nanos(deadline - shard.now()),
+        })
+    }
+
+    /// Gives the key's value another time to live, from now, and returns whether it has a value.
+    /// `Duration::MAX` means never. It works on any cache, and is neither a use nor a write.
+    ///
+    /// ```
+    /// # use std::time::Duration;
+    /// let sessions = eldest::LruCache::new(100);
+    /// sessions.put("ann", 1);
+    /// assert!(sessions.set_ttl("ann", Duration::from_secs(60)));
+    /// assert!(sessions.expires_in("ann") <= Some(Duration::from_secs(60)));
+    /// ```
+    pub fn set_ttl<Q>(&self, key: &Q, time_to_live: Duration) -> bool
+    where
+        Q: Hash + Equivalent<K> + ?Sized,
+    {
+        self.become_timed();
+        let hash = self.hash_of(key);
+        let mut shard = self.store().enter(hash, self.now());
+        let found = shard.find_live(hash, key);
+        found.inspect(|&slot| shard.set_time_to_live(slot, nanos(time_to_live)));
+        found.is_some()
+    }
+
     /// Removes every entry that has expired, and returns how many there were.
     ///
     /// Ordinary calls each remove a few, so only an idle cache needs this. An expired entry is never

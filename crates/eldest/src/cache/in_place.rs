@@ -38,12 +38,12 @@ where
 
     /// Changes the key's value in place and returns `change`'s result, or `None` if it has no value.
     ///
-    /// This is a write: the entry is measured again and becomes the newest, the cache is trimmed,
+    /// This is a write: the entry is measured and tagged again and becomes the newest, the cache is trimmed,
     /// and a load of the key that is under way will not be stored. But the entry keeps its time to
     /// live, the listener is not told, and it counts as neither a hit nor a put. Clones that were
     /// handed out, a [`Pinned`](crate::Pinned)'s among them, keep the old value.
     ///
-    /// `change` and `size_of` run under the lock of the key's shard, so keep them short. If `change`
+    /// `change`, `size_of` and `tags_of` run under the lock of the key's shard, so keep them short. If `change`
     /// panics, the value is measured as it was left.
     ///
     /// ```
@@ -72,12 +72,13 @@ where
             self.expire_some(now, &mut panics);
             return panics.finish(None);
         };
-        let (result, size) = store.run_under_lock(|| {
+        let (result, size, tags) = store.run_under_lock(|| {
             let result = panics.attempt(|| change(shard.value_mut(slot)));
             let size = panics.attempt(|| self.size_of(shard.key(slot), shard.value(slot)));
-            (result, size.unwrap_or(shard.size(slot)))
+            let tags = panics.attempt(|| self.tags_of(shard.key(slot), shard.value(slot)));
+            (result, size.unwrap_or(shard.size(slot)), tags.flatten())
         });
-        let written = shard.updated(slot, size);
+        let written = shard.updated(slot, size, tags.as_deref());
         drop(shard);
         self.run_deferred(&mut panics);
         self.finish_write(written, &mut panics);

@@ -1,12 +1,14 @@
 //! Reading the whole cache: sizes, counters and snapshots.
 
 use std::fmt;
+use std::time::Duration;
 
 use super::LruCache;
 use crate::Stats;
 use crate::coordinator::Budget;
 use crate::shard::{Event, Shard, Slot};
 use crate::sync::Ordering::Relaxed;
+use crate::telemetry;
 use crate::time::UNREAD;
 
 impl<K, V, S> LruCache<K, V, S> {
@@ -95,7 +97,28 @@ impl<K, V, S> LruCache<K, V, S> {
             load_failures: total(Event::LoadFailure),
             shared_loads: self.shared.shared_loads.load(Relaxed),
             refreshes: total(Event::Refresh),
+            stale_hits: total(Event::StaleHit),
+            load_time: (self.hooks().named.as_ref()).map_or(Duration::ZERO, |it| it.load_time()),
+            bulk_removals: total(Event::BulkRemoval),
+            tag_errors: (self.hooks().tagging.as_ref()).map_or(0, |it| it.error_count()),
         }
+    }
+
+    /// The [`name`](crate::Builder::name) that it was given.
+    #[must_use]
+    pub fn name(&self) -> Option<&str> {
+        self.hooks().named.as_ref().map(|named| &*named.name)
+    }
+
+    pub(super) fn label(&self) -> &str {
+        telemetry::label(self.hooks().named.as_ref())
+    }
+
+    /// Gives the present [`stats`](Self::stats) to the `metrics` crate's recorder, labelled with the
+    /// cache's name. Call it when you are scraped, or from a timer. It needs the `metrics` feature.
+    #[cfg(feature = "metrics")]
+    pub fn publish_metrics(&self) {
+        telemetry::publish_stats(self.label(), &self.stats());
     }
 }
 

@@ -7,8 +7,10 @@
 //! |---|---|---|---|
 //! | Running | Its caller has recorded it | May join | Is absent, due or rejected |
 //! | Overtaken | The key is written or removed meanwhile | Stay, but no more join | Is the writer's |
+//! | Overdue | It is older than `max_wait` | Blocking ones probe again, and the key's next load to end answers the rest | Is as before |
 //! | Stored | A running loader gives a value | Share it | Is that value |
 //! | Refused | An overtaken loader gives a value | Share it | Stays; the value is a `Conflict` |
+//! | Void | Its value has a tag that was removed meanwhile | Probe again | Stays; the value is a `Conflict` |
 //! | Absent | The loader says that there is none | Share that, if they can | Goes, unless overtaken |
 //! | Failed | The loader gives an error | Share it, if their type | Stays |
 //! | Abandoned | It panics, or is dropped | Probe again | Stays |
@@ -23,12 +25,13 @@ mod end;
 mod future;
 mod get_with;
 mod lookup;
+mod owned;
 mod refresh;
 mod request;
+pub(crate) mod steps;
 mod waiters;
 
 pub(super) use end::LoadToken;
-pub(crate) use end::Retry;
 pub use lookup::Lookup;
 pub use refresh::Refresh;
 pub(crate) use refresh::Refresher;

@@ -15,6 +15,8 @@ use crate::time::{CoarseTime, Nanos, UNREAD};
 /// What a probe found: the value, or what the caller did about having none.
 pub(super) enum Probe<R, M> {
     Hit(R),
+    /// A hit on a value that is past its refresh time.
+    Stale(R),
     Miss(M),
 }
 
@@ -22,7 +24,7 @@ impl<R> Probe<R, ()> {
     #[inline]
     pub(super) fn into_option(self) -> Option<R> {
         match self {
-            Self::Hit(value) => Some(value),
+            Self::Hit(value) | Self::Stale(value) => Some(value),
             Self::Miss(()) => None,
         }
     }
@@ -93,6 +95,28 @@ where
         .ok_or(time)
     }
 
+    /// A hit, if the key's value is fresh. Anything else changes nothing.
+    #[inline]
+    pub(super) fn probe_for_fresh<Q: Hash + Equivalent<K> + ?Sized>(&self, key: &Q) -> Option<V> {
+        let route = self.route(key);
+        let time =
+            match self.probe_lock_free((route, key), self.is_timed(), Counting::Hits, V::clone) {
+                Ok(found) => return found,
+                Err(time) => time,
+            };
+        let mut shard = self.store().enter_by(route, time.earliest);
+        let found = shard.find(route.hash, key);
+        let slot =
+            found.filter(|&slot| shard.timers().is_none() || shard.refine_time(slot, time))?;
+        shard.restart_idle_timer(slot);
+        let value = hit(&mut shard, slot, ProbeOptions::GET, V::clone);
+        drop(shard);
+        if self.has_expired_entries(time.earliest) {
+            return Some(self.finish_probe(value, None, time.earliest));
+        }
+        Some(value)
+    }
+
     /// Looks the key up under its lock, and then does what has come due. `on_miss` gets the lock.
     #[inline]
     pub(super) fn probe<'a, Q: Equivalent<K> + ?Sized, R, M>(
@@ -137,8 +161,11 @@ where
                 let is_fresh = shard.refine_time(slot, time) && options.is_timed;
                 if is_fresh || !shard.is_expired(slot) {
                     shard.restart_idle_timer(slot);
-                    if is_fresh || !self.is_callers_refresh(&mut shard, slot, options, due) {
+                    if is_fresh {
                         return Probe::Hit(hit(&mut shard, slot, options, read));
+                    }
+                    if !self.is_callers_refresh(&mut shard, slot, options, due) {
+                        return Probe::Stale(hit(&mut shard, slot, options, read));
                     }
                     hit(&mut shard, slot, options, |_| ());
                     return Probe::Miss(on_miss(shard, Purpose::Refresh));
@@ -157,7 +184,8 @@ where
         Probe::Miss(on_miss(shard, Purpose::Load))
     }
 
-    /// Whether the caller is to refresh an entry that is due. If a refresher is, that begins here.
+    /// Whether the caller is to refresh a stale entry. Otherwise it is counted as being served one,
+    /// and if a refresher is to, that begins here.
     #[cold]
     fn is_callers_refresh(
         &self,
@@ -167,7 +195,12 @@ where
         due: &mut Option<Due<K, V, S>>,
     ) -> bool {
         *due = self.begin_refresh(shard, slot).map(Due::Refresh);
-        options.loads && self.hooks().refresher.is_none() && !shard.is_being_loaded(slot)
+        let is_callers =
+            options.loads && self.hooks().refresher.is_none() && shard.needs_refresh(slot);
+        if !is_callers {
+            shard.count_if_stale(slot);
+        }
+        is_callers
     }
 
     #[cold]

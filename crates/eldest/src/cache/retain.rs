@@ -3,9 +3,11 @@
 use std::hash::{BuildHasher, Hash};
 
 use super::LruCache;
+use super::loading::LoadToken;
 use crate::panics::Panics;
-use crate::removal::Cause;
-use crate::shard::{InFlightId, KeyHash, Purpose};
+use crate::removal::Removed;
+use crate::shard::{Event, InFlightId, KeyHash, Purpose, Slot};
+use crate::store::Locked;
 use crate::time::UNREAD;
 
 impl<K, V, S> LruCache<K, V, S>
@@ -57,7 +59,7 @@ where
                 let removed = panics.attempt(|| {
                     let mut shard = self.store().enter(hash, self.now());
                     let found = shard.find_to_write(hash, key);
-                    found.and_then(|slot| self.take_found(&mut shard, slot))
+                    self.take_in_bulk(&mut shard, found?)
                 });
                 if let Some(removed) = removed? {
                     self.notify(removed, panics);
@@ -65,6 +67,18 @@ where
             }
             Some(())
         });
+    }
+
+    /// Takes out one of many entries that a call removes, and counts it unless it had expired.
+    pub(super) fn take_in_bulk(
+        &self,
+        shard: &mut Locked<'_, K, V>,
+        slot: Slot,
+    ) -> Option<Removed<K, V>> {
+        if !shard.is_expired(slot) {
+            shard.count(Event::BulkRemoval);
+        }
+        self.take_found(shard, slot)
     }
 
     /// Gives `keys`, and then each entry's key, to `act` with no lock held, until it returns `None`.
@@ -113,7 +127,8 @@ where
             let mut shard = self.store().enter(hash, self.now());
             if let Some(slot) = shard.find_live(hash, key) {
                 value = Some(shard.value(slot).clone());
-                (shard.in_flight()).begin(hash, key.clone(), id, Purpose::Inspect);
+                let purpose = Purpose::Inspect;
+                self.record_load(&mut shard, key.clone(), LoadToken { hash, id, purpose });
             }
         })?;
         let Some(value) = value else { return Some(()) };
@@ -124,7 +139,7 @@ where
         let load = shard.in_flight().end(hash, id);
         let is_rejected = !load.is_overtaken && verdict == Some(false);
         let found = panics.attempt(|| is_rejected.then(|| shard.find_to_write(hash, key))?);
-        let removed = (found.flatten()).map(|slot| shard.remove(slot, Cause::Removed));
+        let removed = (found.flatten()).and_then(|slot| self.take_in_bulk(&mut shard, slot));
         drop(shard);
         panics.discard(load);
         if let Some(removed) = removed {

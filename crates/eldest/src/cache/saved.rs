@@ -108,6 +108,7 @@ where
             }
             let usual = Lifetime {
                 live: self.time_to_live_of(&entry.key, &entry.value),
+                refresh: self.refresh_after_of(&entry.key, &entry.value),
                 ..self.store().lifetime
             };
             // Idling and refreshing are this cache's choice; what was saved only brings them nearer.

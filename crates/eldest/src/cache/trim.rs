@@ -77,9 +77,13 @@ where
     /// The listener hears of the entries one at a time, eldest first and pinned ones last. Once
     /// another thread has put, it hears of the rest shard by shard.
     pub fn evict_all(&self) {
-        let (store, now) = (self.store(), self.now());
         // First, so that a load which escapes this has stored its value in time to be evicted.
-        store.overtake_all_loads();
+        self.store().overtake_all_loads();
+        self.evict_all_entries();
+    }
+
+    pub(super) fn evict_all_entries(&self) {
+        let (store, now) = (self.store(), self.now());
         let mut panics = Panics::default();
         if self.hooks().entry_removed.is_some() {
             self.evict_all_in_order(&store.trims.begin(Kind::EvictAll), now, &mut panics);

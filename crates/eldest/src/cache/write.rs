@@ -9,7 +9,7 @@ use super::LruCache;
 use crate::panics::Panics;
 use crate::removal::{Cause, Removed};
 use crate::shard::{Event, KeyHash, Slot};
-use crate::store::{Incoming, Locked, ToFree, Written};
+use crate::store::{Annotations, Incoming, Locked, ToFree, Written};
 use crate::time::{Lifetime, Nanos, nanos};
 
 /// Where a value came from that is to be stored only if its key is absent.
@@ -29,14 +29,14 @@ where
     /// [`Cause::Replaced`], then evicts until the cache is within its limit.
     #[inline]
     pub fn put(&self, key: K, value: V) -> Option<V> {
-        self.put_for(key, value, None)
+        self.put_for(key, value, None, || ())
     }
 
     /// Like [`put`](Self::put), with a time to live for this value in place of the cache's own.
     /// It works on any cache. `Duration::MAX` means never.
     pub fn put_with_ttl(&self, key: K, value: V, time_to_live: Duration) -> Option<V> {
         self.become_timed();
-        self.put_for(key, value, Some(nanos(time_to_live)))
+        self.put_for(key, value, Some(nanos(time_to_live)), || ())
     }
 
     /// Puts the value and returns `None`, unless the key has one. Then that becomes the newest entry
@@ -56,10 +56,19 @@ where
     ///
     /// A load of the key that is under way will not be stored, even if the key was absent.
     pub fn remove<Q: Hash + Equivalent<K> + ?Sized>(&self, key: &Q) -> Option<V> {
+        self.remove_and(key, || ())
+    }
+
+    #[inline]
+    pub(super) fn remove_and<Q>(&self, key: &Q, under_lock: impl FnOnce()) -> Option<V>
+    where
+        Q: Hash + Equivalent<K> + ?Sized,
+    {
         let hash = self.hash_of(key);
         let now = self.now();
         let mut shard = self.store().enter(hash, now);
         let found = shard.find_to_write(hash, key);
+        under_lock();
         if found.is_none() {
             shard.note_miss(hash);
         }
@@ -72,13 +81,43 @@ where
         panics.finish(previous)
     }
 
-    /// Asks user code for an entry's size and, unless it is given, its time to live.
+    /// Asks user code all that it has to say of an entry, but for a time to live that is given.
     #[inline]
     pub(super) fn measure(&self, key: &K, value: &V, time_to_live: Option<Nanos>) -> Incoming {
+        let size = self.size_of(key, value);
+        let time_to_live = time_to_live.unwrap_or_else(|| self.time_to_live_of(key, value));
+        let (time_to_live, annotations) = match self.hooks().annotates {
+            true => self.annotate(key, value, time_to_live),
+            false => (time_to_live, None),
+        };
         Incoming {
-            size: self.size_of(key, value),
-            time_to_live: time_to_live.unwrap_or_else(|| self.time_to_live_of(key, value)),
+            size,
+            time_to_live,
+            annotations,
         }
+    }
+
+    /// A value whose tags are refused could not be removed by them, so it gets no time to live.
+    #[cold]
+    fn annotate(&self, key: &K, value: &V, live: Nanos) -> (Nanos, Option<Box<Annotations>>) {
+        let refresh_after = self.refresh_after_of(key, value);
+        let tags = self.tags_of(key, value);
+        let live = if tags.is_some() {
+            live
+        } else {
+            self.become_timed();
+            0
+        };
+        let annotations = Annotations {
+            refresh_after,
+            tags,
+        };
+        (live, Some(Box::new(annotations)))
+    }
+
+    pub(super) fn refresh_after_of(&self, key: &K, value: &V) -> Nanos {
+        let own = (self.hooks().refresh_after_of.as_ref()).and_then(|derive| derive(key, value));
+        own.map_or(self.store().lifetime.refresh, nanos)
     }
 
     #[inline]
@@ -110,11 +149,18 @@ where
 
     /// Out of line, so that it does not weigh on the caller's `get`.
     #[inline(never)]
-    fn put_for(&self, key: K, value: V, time_to_live: Option<Nanos>) -> Option<V> {
+    pub(super) fn put_for(
+        &self,
+        key: K,
+        value: V,
+        time_to_live: Option<Nanos>,
+        under_lock: impl FnOnce(),
+    ) -> Option<V> {
         let incoming = self.measure(&key, &value, time_to_live);
         let hash = self.hash_of(&key);
         let mut shard = self.store().enter(hash, self.now());
         let (found, copy) = self.prepare_write(&mut shard, hash, &key, &value);
+        under_lock();
         shard.count(Event::Put);
         let mut written = shard.write(hash, found, (key, value), incoming, copy);
         drop(shard);
@@ -142,7 +188,9 @@ where
                 self.now(),
             )
         });
-        let now = measured.map_or(crate::time::UNREAD, |(_, now)| now);
+        let now = measured
+            .as_ref()
+            .map_or(crate::time::UNREAD, |(_, now)| *now);
 
         let mut result = None;
         let mut shard = self.store().enter(hash, now);
@@ -165,6 +213,7 @@ where
             if origin != Origin::Created {
                 shard.count(Event::Put);
             }
+            let lifetime = lifetime.filter(|_| incoming.time_to_live > 0);
             let written = shard.write(hash, expired, (key, value), incoming, None);
             if let Some(lifetime) = lifetime {
                 shard.restore(&written, lifetime);

@@ -11,6 +11,9 @@ pub(crate) enum Event {
     Load,
     Refresh,
     LoadFailure,
+    StaleHit,
+    BulkRemoval,
+    /// Any other write. It only changes the shard's version.
     Update,
 }
 

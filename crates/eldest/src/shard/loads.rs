@@ -1,7 +1,8 @@
 //! The keys of one shard on which a thread is working with no lock held: its loads in flight.
 //!
 //! A load is *overtaken* once its key is written or removed. Its owner always ends it, and may act on
-//! the key only if it was not overtaken.
+//! the key only if it was not overtaken. A load is *overdue* once it is older than `max_wait`: it may
+//! still be stored, but nobody joins it.
 
 use std::any::Any;
 use std::sync::Arc;
@@ -12,6 +13,7 @@ use hashbrown::HashTable;
 use super::KeyHash;
 use super::side_table::{shrink_if_sparse, widen};
 use crate::context::LoadId;
+use crate::time::Nanos;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) struct InFlightId {
@@ -36,6 +38,8 @@ pub(crate) enum Purpose {
     /// A refresh went to the user's executor. Nobody waits for it, since it may be queued behind
     /// the very thread that would wait.
     HandedOff,
+    /// A tier is copying a value up from its disk or server. Nobody waits for that.
+    Watch,
     /// `retain` is judging the entry's value.
     Inspect,
 }
@@ -46,6 +50,9 @@ pub(crate) struct InFlight<K> {
     pub(crate) id: InFlightId,
     pub(crate) purpose: Purpose,
     pub(crate) is_overtaken: bool,
+    pub(crate) overdue_at: Nanos,
+    /// The number of the latest removal of a tag, when it began.
+    pub(crate) tag_removal: u64,
     /// Where others wait for it, which is no concern of the shard's. The first of them makes it, so
     /// that a load nobody shares allocates nothing.
     pub(crate) waiters: Option<Arc<dyn Any + Send + Sync>>,
@@ -73,19 +80,6 @@ impl<K> InFlightTable<K> {
     }
 
     #[inline]
-    pub(crate) fn begin(&mut self, hash: KeyHash, key: K, id: InFlightId, purpose: Purpose) {
-        let load = InFlight {
-            hash,
-            key,
-            id,
-            purpose,
-            is_overtaken: false,
-            waiters: None,
-        };
-        self.insert(load);
-    }
-
-    #[inline]
     pub(crate) fn insert(&mut self, load: InFlight<K>) {
         (self.0).insert_unique(widen(load.hash), load, |load| widen(load.hash));
     }
@@ -104,14 +98,32 @@ impl<K> InFlightTable<K> {
         load
     }
 
-    /// The key's current load or refresh. There is at most one.
+    pub(crate) fn get(&mut self, hash: KeyHash, id: InFlightId) -> &mut InFlight<K> {
+        let load = self.0.find_mut(widen(hash), |load| load.id == id);
+        load.expect("a load is in flight until its owner ends it")
+    }
+
+    /// The loads that may be of a key with this hash, in any state.
+    pub(crate) fn with_hash(&mut self, hash: KeyHash) -> impl Iterator<Item = &mut InFlight<K>> {
+        (self.0.iter_hash_mut(widen(hash))).filter(move |load| load.hash == hash)
+    }
+
+    /// The key's current load or refresh, unless it is overdue. There is at most one.
     #[inline]
-    pub(crate) fn load_of<Q>(&mut self, hash: KeyHash, key: &Q) -> Option<&mut InFlight<K>>
+    pub(crate) fn load_of<Q>(
+        &mut self,
+        hash: KeyHash,
+        key: &Q,
+        now: Nanos,
+    ) -> Option<&mut InFlight<K>>
     where
         Q: Equivalent<K> + ?Sized,
     {
         self.0.find_mut(widen(hash), |load| {
-            load.is_current_load() && key.equivalent(&load.key)
+            load.is_current_load()
+                && load.purpose != Purpose::Watch
+                && now < load.overdue_at
+                && key.equivalent(&load.key)
         })
     }
 

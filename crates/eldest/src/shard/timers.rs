@@ -2,7 +2,7 @@
 
 use super::deadlines::Deadlines;
 use super::queue::{Queue, Renumbering, Slot};
-use crate::time::{Lifetime, NEVER, Nanos};
+use crate::time::{Freshness, Lifetime, NEVER, Nanos};
 
 /// Aligned, so that all that a time to live needs is in one cache line.
 #[repr(C, align(64))]
@@ -16,6 +16,8 @@ pub(crate) struct Timers {
     idle: Deadlines,
     /// Nothing happens when these pass, so they need no order.
     refresh_at: Box<[Nanos]>,
+    /// The end of a stale entry's pause after a failed refresh.
+    retry_at: Box<[Nanos]>,
 }
 
 impl Timers {
@@ -27,6 +29,7 @@ impl Timers {
             live: Deadlines::new(),
             idle: Deadlines::new(),
             refresh_at: Box::default(),
+            retry_at: Box::default(),
         })
     }
 
@@ -41,7 +44,7 @@ impl Timers {
     }
 
     #[inline]
-    fn expires_at(&self, slot: Slot) -> Nanos {
+    pub(crate) fn expires_at(&self, slot: Slot) -> Nanos {
         self.live.of(slot).min(self.idle.of(slot))
     }
 
@@ -61,9 +64,15 @@ impl Timers {
         self.expires_at(slot) <= self.now
     }
 
+    pub(super) fn freshness(&self, slot: Slot) -> Freshness {
+        Freshness::at(self.now, self.refresh_at(slot), self.expires_at(slot))
+    }
+
+    /// Whether it is stale, and in no pause.
     #[inline]
     pub(super) fn is_due_for_refresh(&self, slot: Slot) -> bool {
-        self.refresh_at(slot) <= self.now
+        let retry_at = self.retry_at.get(slot as usize);
+        self.refresh_at(slot) <= self.now && retry_at.is_none_or(|&at| at <= self.now)
     }
 
     /// What is left of an entry's lifetime.
@@ -106,10 +115,21 @@ impl Timers {
         self.idle.postpone(slot, deadline);
     }
 
-    /// Puts off a refresh that is due.
+    /// Replaces the time to live alone. Returns whether the coordinator's bound is now too late.
+    pub(super) fn restart_live(&mut self, slot: Slot, live: Nanos, capacity: usize) -> bool {
+        let deadline = self.now.saturating_add(live);
+        self.live.cancel(slot);
+        self.live.start(slot, deadline, capacity);
+        deadline < self.bound
+    }
+
+    /// Puts off the refresh of an entry that is stale.
     pub(super) fn postpone_refresh(&mut self, slot: Slot, by: Nanos) {
-        if self.is_due_for_refresh(slot) {
-            self.refresh_at[slot as usize] = self.now.saturating_add(by);
+        if self.refresh_at(slot) <= self.now {
+            if self.retry_at.len() < self.refresh_at.len() {
+                super::extend(&mut self.retry_at, self.refresh_at.len(), || 0);
+            }
+            self.retry_at[slot as usize] = self.now.saturating_add(by);
         }
     }
 
@@ -119,6 +139,9 @@ impl Timers {
         self.idle.cancel(slot);
         if let Some(refresh_at) = self.refresh_at.get_mut(slot as usize) {
             *refresh_at = NEVER;
+            if let Some(retry_at) = self.retry_at.get_mut(slot as usize) {
+                *retry_at = 0;
+            }
         }
     }
 
@@ -152,6 +175,7 @@ impl Timers {
         self.live.compact(moves, capacity);
         self.idle.compact(moves, capacity);
         self.refresh_at = moves.apply(&self.refresh_at, capacity, NEVER);
+        self.retry_at = moves.apply(&self.retry_at, capacity, 0);
     }
 
     #[cfg(any(test, eldest_loom))]

@@ -12,7 +12,7 @@ use crate::order::{AnyOrder, Order, uncount, with_order};
 use crate::removal::{Cause, Removed};
 use crate::shard::{Event, KeyHash, Shard, Slot};
 use crate::sync::MutexGuard;
-use crate::time::{CoarseTime, NEVER, Nanos, system_now};
+use crate::time::{CoarseTime, Freshness, NEVER, Nanos, system_now};
 
 pub(crate) struct Locked<'a, K, V> {
     pub(super) store: &'a Store<K, V>,
@@ -59,6 +59,11 @@ impl<'a, K, V> Locked<'a, K, V> {
             self.advance_to(system_now());
         }
         fresh_until > self.now
+    }
+
+    /// The time that the caller brought, or a later one that another did.
+    pub(crate) fn now(&self) -> Nanos {
+        self.now
     }
 
     /// Records a use of a live entry. Its time to idle restarts whatever the slack.
@@ -110,10 +115,27 @@ impl<'a, K, V> Locked<'a, K, V> {
         match live {
             Some(slot) => {
                 self.count(Event::Hit);
+                self.count_if_stale(slot);
                 self.touch(slot);
             }
             None => self.count(Event::Miss),
         }
+    }
+
+    /// For an entry that is being served.
+    pub(crate) fn count_if_stale(&mut self, slot: Slot) {
+        if self.freshness(slot) == Freshness::Stale {
+            self.count(Event::StaleHit);
+        }
+    }
+
+    /// Whether an entry is due for a refresh that nobody has begun.
+    pub(crate) fn needs_refresh(&mut self, slot: Slot) -> bool
+    where
+        K: Eq,
+    {
+        let now = self.now;
+        self.is_due_for_refresh(slot) && !self.is_being_loaded(slot, now)
     }
 
     /// Every entry: those that are queued, from the front, and then those that are pinned.

@@ -10,6 +10,7 @@ use super::{Locked, Store, capacity, share_time};
 use crate::order::{AnyOrder, Frecency};
 use crate::shard::{NewEntry, Pin, shard_of};
 use crate::sync::Ordering::Relaxed;
+use crate::tags::TagHash;
 use crate::time::{Lifetime, UNREAD};
 
 /// An entry on its way to another shard.
@@ -18,6 +19,7 @@ struct Moving<K, V> {
     /// Its place in a queue, among the entries of all shards.
     age: u32,
     lifetime: Lifetime,
+    tags: Vec<TagHash>,
     pin: Option<Pin>,
 }
 
@@ -98,6 +100,7 @@ impl<K, V> Locked<'_, K, V> {
                 lifetime: shard
                     .timers()
                     .map_or(Lifetime::FOREVER, |timers| timers.remaining(slot)),
+                tags: shard.tags(slot),
                 pin: (shard.is_pinned(slot))
                     .then(|| shard.pins().take(hash, slot))
                     .flatten(),
@@ -120,6 +123,7 @@ impl<K, V> Locked<'_, K, V> {
             None => frecency(order).enqueue_marked(shard, slot),
         }
         self.set_lifetime(slot, moving.lifetime);
+        self.set_tags(slot, &moving.tags);
     }
 }
 

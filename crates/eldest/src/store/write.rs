@@ -5,13 +5,21 @@ use crate::coordinator::When;
 use crate::order::{AnyOrder, Eviction, Need, Order, with_order};
 use crate::removal::{Cause, Removed};
 use crate::shard::{Event, KeyHash, NewEntry, Shard, Slot};
+use crate::tags::TagHash;
 use crate::time::{Lifetime, Nanos};
 
 /// What user code had to say about an entry before it is stored.
-#[derive(Clone, Copy)]
 pub(crate) struct Incoming {
     pub(crate) size: u64,
     pub(crate) time_to_live: Nanos,
+    /// Apart, since most caches ask for none.
+    pub(crate) annotations: Option<Box<Annotations>>,
+}
+
+pub(crate) struct Annotations {
+    pub(crate) refresh_after: Nanos,
+    /// `None` if they were refused. The entry then has no time to live at all.
+    pub(crate) tags: Option<Vec<TagHash>>,
 }
 
 /// What is left to do after a write, once the lock is released.
@@ -143,9 +151,7 @@ impl<K, V> Locked<'_, K, V> {
             }
         };
         written.eviction.slot = slot;
-        if is_timed {
-            self.restart_timers(slot, incoming.time_to_live);
-        }
+        self.restart(slot, incoming, !is_timed);
         // Last, so that whoever sees an excess can also find a victim.
         if written.victim.is_none() {
             store.coordinator.add_entry(size);
@@ -156,9 +162,7 @@ impl<K, V> Locked<'_, K, V> {
     fn overwrite(&mut self, slot: Slot, value: V, incoming: Incoming) -> V {
         let old = std::mem::replace(self.value_mut(slot), value);
         self.change_size(slot, incoming.size);
-        if !self.store.is_plain() {
-            self.restart_timers(slot, incoming.time_to_live);
-        }
+        self.restart(slot, incoming, self.store.is_plain());
         self.touch(slot);
         old
     }
@@ -173,9 +177,16 @@ impl<K, V> Locked<'_, K, V> {
         self.remove(slot, Cause::Replaced)
     }
 
-    /// Accounts for a live entry whose value was changed in place, and now has this size.
-    pub(crate) fn updated(&mut self, slot: Slot, size: u64) -> Written<K, V> {
+    /// Accounts for a live entry whose value was changed in place, and now has this size and these tags.
+    /// If its tags were refused, it is evicted.
+    pub(crate) fn updated(
+        &mut self,
+        slot: Slot,
+        size: u64,
+        tags: Option<&[TagHash]>,
+    ) -> Written<K, V> {
         self.count(Event::Update);
+        self.set_tags(slot, tags.unwrap_or_default());
         let is_pinned = self.is_pinned(slot);
         // A pin that passes the limit sends off every other entry, even those of size 0.
         let to_free = if is_pinned {
@@ -184,7 +195,7 @@ impl<K, V> Locked<'_, K, V> {
             ToFree::Size(size)
         };
         let mut written = self.begin_write(Need::Room, (self.hash(slot), slot), to_free);
-        if !is_pinned && self.check_rejection(size, &mut written) {
+        if tags.is_none() || !is_pinned && self.check_rejection(size, &mut written) {
             let removed = self.remove(slot, Cause::Evicted);
             written.victim = Some((removed.key, removed.old));
         } else {
@@ -216,15 +227,49 @@ impl<K, V> Locked<'_, K, V> {
         }
     }
 
+    /// Gives a slot the timers and tags of its new value.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn restart(&mut self, slot: Slot, incoming: Incoming, is_plain: bool) {
+        if is_plain {
+            // It has no annotations. This spares the check that would drop them.
+            std::mem::forget(incoming);
+        } else {
+            self.restart_timers_and_tags(slot, incoming.time_to_live, incoming.annotations);
+        }
+    }
+
     #[inline(never)]
-    fn restart_timers(&mut self, slot: Slot, live: Nanos) {
-        self.set_lifetime(
-            slot,
-            Lifetime {
-                live,
-                ..self.store.lifetime
-            },
-        );
+    fn restart_timers_and_tags(
+        &mut self,
+        slot: Slot,
+        live: Nanos,
+        annotations: Option<Box<Annotations>>,
+    ) {
+        let mut lifetime = Lifetime {
+            live,
+            ..self.store.lifetime
+        };
+        if let Some(annotations) = annotations {
+            lifetime.refresh = self.annotate(slot, annotations);
+        }
+        self.set_lifetime(slot, lifetime);
+    }
+
+    /// Sets the tags, and returns the refresh time.
+    #[cold]
+    #[expect(clippy::boxed_local, reason = "its callers are spared the freeing")]
+    fn annotate(&mut self, slot: Slot, annotations: Box<Annotations>) -> Nanos {
+        self.set_tags(slot, annotations.tags.as_deref().unwrap_or_default());
+        annotations.refresh_after
+    }
+
+    /// Gives a live entry another time to live, from now, and leaves its other timers alone.
+    pub(crate) fn set_time_to_live(&mut self, slot: Slot, live: Nanos) {
+        // Its mark may promise a later deadline to lookups without the lock.
+        self.unpublish(slot);
+        if (self.guard.shard).restart_live_timer(slot, live, self.now) {
+            self.update_deadline_bound();
+        }
     }
 
     /// Stops any timers that the slot has, and starts these.

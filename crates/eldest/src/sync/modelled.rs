@@ -182,6 +182,15 @@ impl Condvar {
         MutexGuard { held, inner }
     }
 
+    /// A model has no real time, so this never times out.
+    pub(crate) fn wait_for<'a, T>(
+        &self,
+        guard: MutexGuard<'a, T>,
+        _longest: std::time::Duration,
+    ) -> MutexGuard<'a, T> {
+        self.wait(guard)
+    }
+
     pub(crate) fn notify_all(&self) {
         self.0.notify_all();
     }

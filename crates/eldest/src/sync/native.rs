@@ -40,6 +40,15 @@ impl Condvar {
         guard
     }
 
+    pub(crate) fn wait_for<'a, T>(
+        &self,
+        mut guard: MutexGuard<'a, T>,
+        longest: Duration,
+    ) -> MutexGuard<'a, T> {
+        self.0.wait_for(&mut guard, longest);
+        guard
+    }
+
     pub(crate) fn notify_all(&self) {
         self.0.notify_all();
     }

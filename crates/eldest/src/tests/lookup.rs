@@ -10,7 +10,7 @@ use crate::Source::{Cache, Loader, Shared};
 use crate::{Cause, Found, ManualClock, Source};
 
 fn found(value: u64, source: Source) -> Found<u64> {
-    Found { value, source }
+    crate::tier::found(value, source, false)
 }
 
 in_each_policy!(a_borrowed_key_loads_and_then_hits);

@@ -11,15 +11,16 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 
 use super::begin::{Load, Owned};
-use super::end::LoadGuard;
+use super::end::{LoadGuard, Terms};
 use super::request::infallible;
-use super::waiters::{Outcome, Waiters};
+use super::waiters::{Outcome, Wait};
 use crate::LruCache;
 use crate::cache::probe::{Due, Probe, ProbeOptions};
 use crate::context::{Activity, LoadId};
 use crate::panics::Panics;
 use crate::removal::{Cause, Removed};
-use crate::shard::InFlightId;
+use crate::shard::{Event, InFlightId};
+use crate::telemetry::LoadSpan;
 use crate::time::CoarseTime;
 
 /// Fewer loads than this cannot leave enough spare slots behind to be worth a look at each shard.
@@ -72,11 +73,11 @@ where
         let mut batch = Batch::new(self, keys);
         while let Some((id, missing)) = batch.begin_round() {
             if !missing.is_empty() {
-                let loaded = Activity::Loading(id).run(|| load(missing).map(Vec::from_iter));
+                let loaded = self.run_loader(id, || load(missing).map(Vec::from_iter));
                 batch.end_loads(loaded)?;
             }
-            for (key, waiters) in batch.begin_waiting() {
-                batch.accept(key, waiters.wait())?;
+            for (key, wait) in batch.begin_waiting() {
+                batch.accept(key, wait.block())?;
             }
         }
         Ok(batch.found)
@@ -129,17 +130,24 @@ where
             let mut batch = Batch::new(self, keys);
             while let Some((id, missing)) = batch.begin_round() {
                 if !missing.is_empty() {
-                    let as_loader = Activity::Loading(id);
-                    let future = Some(Box::pin(as_loader.run(|| load(missing))));
-                    let (mut loader, widen) = (Loader { as_loader, future }, &widen);
+                    let (as_loader, span) = (Activity::Loading(id), self.begin_load_span());
+                    let future = Some(Box::pin(as_loader.run(|| span.in_scope(|| load(missing)))));
+                    let (mut loader, widen) = (
+                        Loader {
+                            as_loader,
+                            span,
+                            future,
+                        },
+                        &widen,
+                    );
                     let loaded = poll_fn(move |context| loader.poll(context, widen));
                     let loaded = loaded.await;
                     if let Err(error) = batch.end_loads(loaded) {
                         return narrow(Err(error));
                     }
                 }
-                for (key, waiters) in batch.begin_waiting() {
-                    let outcome = waiters.wait_async().await;
+                for (key, wait) in batch.begin_waiting() {
+                    let outcome = wait.await;
                     if let Err(error) = batch.accept(key, outcome) {
                         return narrow(Err(error));
                     }
@@ -153,6 +161,7 @@ where
 /// A loader's future. It runs while its loads are in flight, and so do its destructors.
 struct Loader<F> {
     as_loader: Activity,
+    span: LoadSpan,
     /// Boxed, like the rest of a miss, to keep the caller's future small.
     future: Option<Pin<Box<F>>>,
 }
@@ -160,7 +169,8 @@ struct Loader<F> {
 impl<F: Future> Loader<F> {
     fn poll<T>(&mut self, context: &mut Context<'_>, widen: impl Fn(F::Output) -> T) -> Poll<T> {
         let future = self.future.as_mut().expect("kept until this is dropped");
-        (self.as_loader).run(|| future.as_mut().poll(context).map(widen))
+        let poll = || future.as_mut().poll(context).map(widen);
+        (self.as_loader).run(|| self.span.in_scope(poll))
     }
 }
 
@@ -177,7 +187,7 @@ struct Batch<'a, K, V, S> {
     /// The keys for the next round.
     wanted: Vec<K>,
     running: Vec<(LoadGuard<'a, K, V, S>, K)>,
-    waits: Vec<(K, Arc<Waiters>)>,
+    waits: Vec<(K, Wait)>,
     due: Vec<Due<K, V, S>>,
     found: HashMap<K, V>,
 }
@@ -235,9 +245,9 @@ where
             );
             self.due.extend(due);
             match probe {
-                Probe::Hit(value) => _ = self.found.insert(key.0, value),
+                Probe::Hit(value) | Probe::Stale(value) => _ = self.found.insert(key.0, value),
                 Probe::Miss(Load::Run(guard)) => self.running.push((guard, key.0)),
-                Probe::Miss(Load::Wait(waiters)) => self.waits.push((key.0, waiters)),
+                Probe::Miss(Load::Wait(wait)) => self.waits.push((key.0, wait)),
             }
         }
         let missing = self.running.iter().map(|(_, key)| key.clone());
@@ -264,21 +274,24 @@ where
                 let token = guard.into_token();
                 let (key, value) = match (answer, &error) {
                     (Some((their_key, value)), _) => {
-                        let (value, ended) = cache.commit(token, (key, value), &mut panics);
+                        let (value, ended) =
+                            cache.commit(token, (key, value), Terms::usual(token), &mut panics);
                         endings.push(ended);
                         (their_key, value)
                     }
                     (None, Some(error)) => {
-                        let old = cache.fail(token, &key, error.clone(), &mut panics);
-                        (key, old)
+                        let old =
+                            cache.fail((token, &key), error.clone(), None, |_| true, &mut panics);
+                        (key, old.map(|old| old.value))
                     }
                     // A key's `Hash` or `Eq` panicked, so the loader may well have given a value.
                     (None, None) if !is_matched => {
-                        cache.abandon(token, &mut panics);
+                        cache.abandon(token, None, &mut panics);
                         (key, None)
                     }
                     (None, None) => {
-                        endings.push(cache.commit_absence(token, &mut panics));
+                        let terms = Terms::counted_as(Event::LoadFailure);
+                        endings.push(cache.commit_absence(token, terms, &mut panics));
                         (key, None)
                     }
                 };
@@ -337,7 +350,7 @@ where
     }
 
     /// The loads of other callers that this round joined.
-    fn begin_waiting(&mut self) -> Vec<(K, Arc<Waiters>)> {
+    fn begin_waiting(&mut self) -> Vec<(K, Wait)> {
         let mut panics = Panics::default();
         self.hand_off_refreshes(&mut panics);
         panics.finish(std::mem::take(&mut self.waits))

@@ -3,27 +3,29 @@
 use std::hash::{BuildHasher, Hash};
 use std::sync::Arc;
 
-use super::waiters::{Erased, Outcome, Waiters};
+use super::request::Found;
+use super::waiters::{Ending, Erased, wake};
 use crate::LruCache;
 use crate::cache::deferred::DeferredOp;
 use crate::context::{Activity, LoadId};
 use crate::panics::Panics;
 use crate::removal::{Cause, Removed};
 use crate::shard::{Event, InFlight, InFlightId, KeyHash, Purpose};
-use crate::store::Written;
-use crate::time::{Nanos, UNREAD};
+use crate::store::{Incoming, Locked, Written};
+use crate::telemetry;
+use crate::time::{NEVER, Nanos, UNREAD};
 
 /// Names a load in flight, which its owner must end exactly once.
 #[derive(Clone, Copy)]
 pub(in crate::cache) struct LoadToken {
-    pub(super) hash: KeyHash,
-    pub(super) id: InFlightId,
-    pub(super) purpose: Purpose,
+    pub(in crate::cache) hash: KeyHash,
+    pub(in crate::cache) id: InFlightId,
+    pub(in crate::cache) purpose: Purpose,
 }
 
 impl LoadToken {
     pub(super) fn is_refresh(&self) -> bool {
-        self.purpose != Purpose::Load
+        matches!(self.purpose, Purpose::Refresh | Purpose::HandedOff)
     }
 }
 
@@ -44,6 +46,10 @@ impl<'a, K, V, S> LoadGuard<'a, K, V, S> {
         self.token.id.load
     }
 
+    pub(super) fn is_refresh(&self) -> bool {
+        self.token.is_refresh()
+    }
+
     #[inline]
     pub(super) fn into_token(self) -> LoadToken {
         // Now, while a refusal still gives the token up.
@@ -54,15 +60,68 @@ impl<'a, K, V, S> LoadGuard<'a, K, V, S> {
 
 impl<K, V, S> Drop for LoadGuard<'_, K, V, S> {
     fn drop(&mut self) {
-        self.cache.run_or_defer(DeferredOp::Abandon(self.token));
+        self.cache
+            .run_or_defer(DeferredOp::Abandon(self.token, None));
     }
 }
 
-/// `refresh_retry_after`.
-pub(crate) struct Retry<K> {
-    pub(crate) pause: Nanos,
-    /// Spares a destructor a `K: Eq` bound.
-    pub(crate) same_key: fn(&K, &K) -> bool,
+/// How a load's owner wants it to end.
+pub(super) struct Terms<C> {
+    /// What it counts as.
+    event: Event,
+    /// For how long the key's value is then not refreshed, if it is stale.
+    pause: Option<Nanos>,
+    /// Whether to go ahead, given the key's present value.
+    condition: Option<C>,
+}
+
+impl<V> Terms<fn(Option<&V>) -> bool> {
+    #[inline]
+    pub(super) fn counted_as(event: Event) -> Self {
+        Self {
+            event,
+            pause: None,
+            condition: None,
+        }
+    }
+
+    /// For a load that gave a value.
+    #[inline]
+    pub(super) fn usual(token: LoadToken) -> Self {
+        Self::counted_as(match token.is_refresh() {
+            true => Event::Refresh,
+            false => Event::Load,
+        })
+    }
+
+    /// With a condition, which leaves its answer in `has_agreed`.
+    pub(super) fn own(
+        event: Event,
+        pause: Option<Nanos>,
+        condition: impl FnOnce(Option<&V>) -> bool,
+        has_agreed: &mut bool,
+    ) -> Terms<impl FnOnce(Option<&V>) -> bool> {
+        let condition = Some(|present: Option<&V>| {
+            *has_agreed = condition(present);
+            *has_agreed
+        });
+        Terms {
+            event,
+            pause,
+            condition,
+        }
+    }
+}
+
+/// Whether a load that is not void may change its key.
+#[inline]
+fn allows<K: Eq, V>(
+    condition: Option<impl FnOnce(Option<&V>) -> bool>,
+    shard: &Locked<'_, K, V>,
+    load: &InFlight<K>,
+) -> bool {
+    let present = || shard.find_live(load.hash, &load.key);
+    condition.is_none_or(|condition| condition(present().map(|slot| shard.value(slot))))
 }
 
 /// What is left to do for a load that has ended, once its thread has no more in flight.
@@ -79,13 +138,14 @@ where
     V: Clone + Send + Sync + 'static,
     S: BuildHasher,
 {
-    /// Ends a load with a value: stores it unless it was overtaken, and wakes the waiters.
+    /// Ends a load with a value: stores it unless it is overtaken or void, and wakes the waiters.
     /// Returns a clone for the caller, unless user code panicked.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn commit(
         &self,
         token: LoadToken,
         (key, value): (K, V),
+        terms: Terms<impl FnOnce(Option<&V>) -> bool>,
         panics: &mut Panics,
     ) -> (Option<V>, Ended<K, V>) {
         let LoadToken { hash, id, .. } = token;
@@ -98,19 +158,24 @@ where
                 measure()
             }
         });
-        let now = measured.map_or(UNREAD, |(_, now)| now);
+        let now = measured.as_ref().map_or(UNREAD, |(_, now)| *now);
 
         let mut shard = self.store().enter(hash, now);
-        let load = shard.in_flight().end(hash, id);
-        match token.is_refresh() {
-            true => shard.count(Event::Refresh),
-            false => shard.count(Event::Load),
-        }
-        let prepared = measured
+        let mut load = shard.in_flight().end(hash, id);
+        shard.count(terms.event);
+        let incoming = measured.map(|(incoming, _)| incoming);
+        let is_void = self.hooks().tagging.is_some() && self.is_void(&load, incoming.as_ref());
+        load.is_overtaken |= is_void;
+        let prepared = incoming
             .filter(|_| !load.is_overtaken)
-            .and_then(|(incoming, _)| {
-                let prepare = || self.prepare_write(&mut shard, hash, &key, &value);
-                Some((incoming, panics.attempt(prepare)?))
+            .and_then(|incoming| {
+                let prepare = || {
+                    allows(terms.condition, &shard, &load).then(|| match load.purpose {
+                        Purpose::Watch => (shard.find(hash, &key), None),
+                        _ => self.prepare_write(&mut shard, hash, &key, &value),
+                    })
+                };
+                Some((incoming, panics.attempt(prepare)??))
             });
         let ended = if let Some((incoming, (found, copy))) = prepared {
             Ended::Stored(shard.write(hash, found, (key, value), incoming, copy))
@@ -122,39 +187,68 @@ where
             let removed = Removed::new((key, value), Cause::Conflict);
             Ended::Left(removed.replaced_by(resident.flatten()))
         };
-        drop(shard);
-
-        let loaded = |value| Outcome::Loaded(Arc::new(value));
-        let outcome = || result.clone().map_or(Outcome::Abandoned, loaded);
-        wake_waiters(load, outcome, panics);
+        let ending = || match result.as_ref().filter(|_| !is_void) {
+            Some(value) => Ending::Loaded(Arc::new(value.clone())),
+            None => Ending::Abandoned,
+        };
+        self.release(shard, load, terms.pause, ending, panics);
         (result, ended)
     }
 
+    /// Whether a tag of a loaded value was removed while it loaded. Some waiters may have come since.
+    #[cold]
+    fn is_void(&self, load: &InFlight<K>, incoming: Option<&Incoming>) -> bool {
+        let tags = incoming.and_then(|incoming| incoming.annotations.as_ref()?.tags.as_deref());
+        let tagging = self.hooks().tagging.as_ref();
+        tagging.is_some_and(|tagging| tagging.is_removed_since(tags, load.tag_removal))
+    }
+
     /// Ends a load with the news that its key has no value, and so takes out any old one.
-    pub(super) fn commit_absence(&self, token: LoadToken, panics: &mut Panics) -> Ended<K, V> {
+    pub(super) fn commit_absence(
+        &self,
+        token: LoadToken,
+        terms: Terms<impl FnOnce(Option<&V>) -> bool>,
+        panics: &mut Panics,
+    ) -> Ended<K, V> {
         let (hash, now) = (token.hash, self.now_as(token.id.load, panics));
         let mut shard = self.store().enter(hash, now);
         let load = shard.in_flight().end(hash, token.id);
-        shard.count(Event::LoadFailure);
-        let find = || (!load.is_overtaken).then(|| shard.find_to_write(hash, &load.key))?;
+        shard.count(terms.event);
+        let find = || {
+            let is_allowed = !load.is_overtaken && allows(terms.condition, &shard, &load);
+            is_allowed.then(|| shard.find_to_write(hash, &load.key))?
+        };
         let old = panics.attempt(find).flatten();
         let removed = old.and_then(|slot| self.take_found(&mut shard, slot));
-        drop(shard);
-        wake_waiters(load, || Outcome::Absent, panics);
+        self.release(shard, load, terms.pause, || Ending::Absent, panics);
         removed.map_or(Ended::Quietly, Ended::Left)
     }
 
     /// Ends a load with its loader's error. If it was a refresh, returns the value that is still
-    /// there.
+    /// there, if that `will_do`.
     pub(super) fn fail(
         &self,
-        token: LoadToken,
-        key: &K,
+        (token, key): (LoadToken, &K),
         error: Erased,
+        pause: Option<Nanos>,
+        will_do: impl FnOnce(&V) -> bool,
         panics: &mut Panics,
-    ) -> Option<V> {
-        self.give_up(token, Outcome::Failed(error), panics);
-        panics.attempt(|| token.is_refresh().then(|| self.peek(key))?)?
+    ) -> Option<Found<V>> {
+        self.give_up(token, Ending::Failed(error), pause, panics);
+        let peek = || {
+            token
+                .is_refresh()
+                .then(|| self.peek_newer(token.hash, key, None).1)?
+        };
+        let old = panics.attempt(peek)??;
+        if panics.attempt(|| will_do(&old.value)) != Some(true) {
+            panics.discard(old);
+            return None;
+        }
+        if old.is_stale {
+            (self.store().enter(token.hash, UNREAD)).count(Event::StaleHit);
+        }
+        Some(old)
     }
 }
 
@@ -169,14 +263,22 @@ impl<K, V, S> LruCache<K, V, S> {
     }
 
     /// Ends a load whose loader panicked or was dropped.
-    pub(in crate::cache) fn abandon(&self, token: LoadToken, panics: &mut Panics) {
-        self.give_up(token, Outcome::Abandoned, panics);
+    pub(in crate::cache) fn abandon(
+        &self,
+        token: LoadToken,
+        pause: Option<Nanos>,
+        panics: &mut Panics,
+    ) {
+        match token.purpose {
+            Purpose::Watch => self.withdraw(token, pause, panics),
+            _ => self.give_up(token, Ending::Abandoned, pause, panics),
+        }
     }
 
     /// Ends a load that turned out not to be needed.
-    pub(super) fn withdraw(&self, LoadToken { hash, id, .. }: LoadToken, panics: &mut Panics) {
-        let load = (self.store().enter(hash, UNREAD).in_flight()).end(hash, id);
-        wake_waiters(load, || Outcome::Abandoned, panics);
+    pub(super) fn withdraw(&self, token: LoadToken, pause: Option<Nanos>, panics: &mut Panics) {
+        let (shard, load) = self.end_without_a_value(token, pause, panics);
+        self.release(shard, load, pause, || Ending::Abandoned, panics);
     }
 
     /// Reads the clock, which is user code, for a thread that still has this load in flight.
@@ -185,36 +287,79 @@ impl<K, V, S> LruCache<K, V, S> {
         now.unwrap_or(UNREAD)
     }
 
-    fn give_up(
+    fn give_up(&self, token: LoadToken, ending: Ending, pause: Option<Nanos>, panics: &mut Panics) {
+        let pause = pause.or(self.hooks().refresh_retry_after);
+        let (mut shard, load) = self.end_without_a_value(token, pause, panics);
+        shard.count(Event::LoadFailure);
+        self.release(shard, load, pause, || ending, panics);
+        if token.is_refresh() {
+            panics.attempt(|| telemetry::report_failed_refresh(self.label()));
+        }
+    }
+
+    fn end_without_a_value(
         &self,
         LoadToken { hash, id, .. }: LoadToken,
-        outcome: Outcome,
+        pause: Option<Nanos>,
         panics: &mut Panics,
-    ) {
-        let retry = self.hooks().refresh_retry.as_ref();
-        let now = retry.map_or(UNREAD, |_| self.now_as(id.load, panics));
+    ) -> (Locked<'_, K, V>, InFlight<K>) {
+        let now = pause.map_or(UNREAD, |_| self.now_as(id.load, panics));
         let mut shard = self.store().enter(hash, now);
         let load = shard.in_flight().end(hash, id);
-        shard.count(Event::LoadFailure);
-        if let Some(retry) = retry.filter(|_| !load.is_overtaken) {
-            let find = || shard.find_by(hash, |key| (retry.same_key)(key, &load.key));
+        (shard, load)
+    }
+
+    /// The last of every ending: pauses the key's refresh, unlocks, and wakes those who waited.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn release(
+        &self,
+        mut shard: Locked<'_, K, V>,
+        mut load: InFlight<K>,
+        pause: Option<Nanos>,
+        ending: impl FnOnce() -> Ending,
+        panics: &mut Panics,
+    ) {
+        if let Some(pause) = pause.filter(|_| !load.is_overtaken) {
+            let find = || shard.find_by(load.hash, |key| (self.hooks().same_key)(key, &load.key));
             if let Some(slot) = panics.attempt(find).flatten() {
-                shard.postpone_refresh(slot, retry.pause);
+                shard.postpone_refresh(slot, pause);
             }
         }
-        drop(shard);
-        wake_waiters(load, || outcome, panics);
-    }
-}
-
-#[inline]
-fn wake_waiters<K>(load: InFlight<K>, outcome: impl FnOnce() -> Outcome, panics: &mut Panics) {
-    if let Some(waiters) = load.waiters {
-        let waiters: &Waiters = (waiters.downcast_ref()).expect("only `Waiters::of` sets them");
-        for waker in waiters.complete(panics.attempt(outcome).unwrap_or(Outcome::Abandoned)) {
-            panics.attempt(|| waker.wake());
+        if load.waiters.is_some() || self.hooks().max_wait != NEVER {
+            let waiters = self.take_waiters(&mut shard, &mut load, panics);
+            drop(shard);
+            if !waiters.is_empty() {
+                wake(waiters, ending, panics);
+            }
+        } else {
+            drop(shard);
+            panics.discard(ending);
         }
-        panics.discard(waiters);
+        panics.discard(load.key);
     }
-    panics.discard(load.key);
+
+    /// A load's own waiters. With a `max_wait`, also those of the key's loads that began before it,
+    /// which may hang, and of those that it has just overtaken.
+    #[cold]
+    fn take_waiters(
+        &self,
+        shard: &mut Locked<'_, K, V>,
+        load: &mut InFlight<K>,
+        panics: &mut Panics,
+    ) -> Vec<Erased> {
+        let mut waiters = Vec::from_iter(load.waiters.take());
+        let hooks = self.hooks();
+        if hooks.max_wait != NEVER && !load.is_overtaken && load.purpose != Purpose::Watch {
+            panics.attempt(|| {
+                for other in shard.in_flight().with_hash(load.hash) {
+                    if (other.is_overtaken || other.overdue_at <= load.overdue_at)
+                        && (hooks.same_key)(&other.key, &load.key)
+                    {
+                        waiters.extend(other.waiters.take());
+                    }
+                }
+            });
+        }
+        waiters
+    }
 }

@@ -10,15 +10,16 @@ use std::task::{Context, Poll};
 use pin_project_lite::pin_project;
 
 use super::begin::{KeyRef, Load};
-use super::request::{Answer, LoadProbe, Loaded, Request, Running};
-use super::waiters::Waiting;
+use super::request::{Answer, Found, LoadProbe, Loaded, Request, Running};
+use super::waiters::Wait;
 use crate::cache::probe::Probe;
 use crate::context::{Activity, LoadId};
+use crate::telemetry::LoadSpan;
 
 enum Stage<'a, K, V, S, W, P> {
     New(Request<'a, K, V, S, W, P>),
-    Waiting(Request<'a, K, V, S, W, P>, Waiting),
-    Running(Running<'a, K, V, S, P>),
+    Waiting(Request<'a, K, V, S, W, P>, Wait),
+    Running(Running<'a, K, V, S, P>, LoadSpan),
 }
 
 pin_project! {
@@ -37,7 +38,7 @@ pin_project! {
         #[inline]
         fn drop(this: Pin<&mut Self>) {
             let mut this = this.project();
-            if let Some(Stage::Running(running)) = this.stage {
+            if let Some(Stage::Running(running, _)) = this.stage {
                 drop_loader(running.load(), this.loader.as_mut());
             }
         }
@@ -129,12 +130,12 @@ where
                 Stage::New(mut request) => {
                     match (first_probe.take()).unwrap_or_else(|| request.probe_again()) {
                         Probe::Hit(value) => break Request::<K, V, S, W, P>::hit(value),
+                        Probe::Stale(value) => break Ok(Some(Found::stale(value))),
                         Probe::Miss(Load::Run(guard)) => {
-                            Stage::Running(request.into_running(guard))
+                            let span = request.cache.begin_load_span();
+                            Stage::Running(request.into_running(guard), span)
                         }
-                        Probe::Miss(Load::Wait(waiters)) => {
-                            Stage::Waiting(request, waiters.wait_async())
-                        }
+                        Probe::Miss(Load::Wait(wait)) => Stage::Waiting(request, wait),
                     }
                 }
                 Stage::Waiting(mut request, mut waiting) => {
@@ -147,19 +148,21 @@ where
                         None => Stage::New(request),
                     }
                 }
-                Stage::Running(running) => {
+                Stage::Running(running, span) => {
                     let polled = Activity::Loading(running.load()).run(|| {
                         let loader = this.loader.as_mut().as_pin_mut();
-                        let polled = loader.expect("kept until it is ready").poll(context);
+                        let loader = loader.expect("kept until it is ready");
+                        let polled = span.in_scope(|| loader.poll(context));
                         if polled.is_ready() {
                             this.loader.set(None);
                         }
                         polled
                     });
                     let Poll::Ready(loaded) = polled else {
-                        *this.stage = Some(Stage::Running(running));
+                        *this.stage = Some(Stage::Running(running, span));
                         return Poll::Pending;
                     };
+                    drop(span);
                     break running.end((this.widen)(loaded));
                 }
             };

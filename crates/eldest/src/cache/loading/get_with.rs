@@ -79,12 +79,6 @@ where
 
     #[inline]
     fn request(&self, key: K) -> Request<'_, K, V, S, Owned<K>, NoPredicate<V>> {
-        Request {
-            cache: self,
-            key: Owned(key),
-            waits: 0,
-            reload_if: None,
-            is_optional: false,
-        }
+        Request::new(self, Owned(key), false, None)
     }
 }

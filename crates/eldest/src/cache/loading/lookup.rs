@@ -1,11 +1,13 @@
 //! Loading by a borrowed key, with options.
 
 use std::borrow::Borrow;
+use std::convert::identity;
 use std::fmt;
 use std::hash::{BuildHasher, Hash};
 use std::sync::Arc;
 
 use super::request::{Found, Request, infallible, present};
+use crate::shard::Event;
 use crate::{LruCache, RandomState};
 
 /// A request for one key's value, to be finished with a loader. See [`LruCache::lookup`].
@@ -52,16 +54,16 @@ where
 }
 
 impl<'a, K, V, Q: ?Sized, S> Lookup<'a, K, V, Q, S> {
-    /// Makes a value for which `is_stale` returns true a miss, for this caller only. Others keep
+    /// Makes a value for which `rejects` returns true a miss, for this caller only. Others keep
     /// getting it until the load replaces it, and a failed load leaves it.
     ///
-    /// `is_stale` runs with no lock held, and may run more than once. It also judges a value that
+    /// `rejects` runs with no lock held, and may run more than once. It also judges a value that
     /// another caller loads meanwhile, but never the one from this caller's own loader.
-    pub fn reload_if<P: FnMut(&V) -> bool>(self, is_stale: P) -> Lookup<'a, K, V, Q, S, P> {
+    pub fn reload_if<P: FnMut(&V) -> bool>(self, rejects: P) -> Lookup<'a, K, V, Q, S, P> {
         Lookup {
             cache: self.cache,
             key: self.key,
-            reload_if: Some(is_stale),
+            reload_if: Some(rejects),
         }
     }
 }
@@ -77,13 +79,15 @@ where
 {
     #[inline]
     fn request(self, is_optional: bool) -> Request<'a, K, V, S, &'a Q, P> {
-        Request {
-            cache: self.cache,
-            key: self.key,
-            waits: 0,
-            reload_if: self.reload_if,
-            is_optional,
-        }
+        Request::new(self.cache, self.key, is_optional, self.reload_if)
+    }
+
+    /// For a loader that can tell absence from failure.
+    #[inline]
+    fn try_optional_request(self) -> Request<'a, K, V, S, &'a Q, P> {
+        let mut request = self.request(true);
+        request.absence = Event::Update;
+        request
     }
 
     /// Returns the key's value, running `load` on a miss and storing its result.
@@ -118,6 +122,20 @@ where
         infallible(self.request(true).run(|| Ok(load())))
     }
 
+    /// Like [`or_load_optional`](Self::or_load_optional), for a loader that can fail: the shape of a
+    /// database query. `None` does not count as a load failure.
+    ///
+    /// # Errors
+    ///
+    /// As for [`try_get_with`](LruCache::try_get_with).
+    #[inline]
+    pub fn or_try_load_optional<E: Send + Sync + 'static>(
+        self,
+        load: impl FnOnce() -> Result<Option<V>, E>,
+    ) -> Result<Option<Found<V>>, Arc<E>> {
+        self.try_optional_request().run(load)
+    }
+
     /// Like [`or_load`](Self::or_load), under any executor. `load` is polled only if this caller is
     /// the one to load, and dropping the returned future is safe at any point.
     #[inline]
@@ -146,6 +164,19 @@ where
         load: impl Future<Output = Option<V>>,
     ) -> impl Future<Output = Option<Found<V>>> {
         self.request(true).run_async(load, Ok, infallible)
+    }
+
+    /// Like [`or_try_load_optional`](Self::or_try_load_optional), under any executor.
+    ///
+    /// # Errors
+    ///
+    /// As for [`try_get_with`](LruCache::try_get_with).
+    #[inline]
+    pub fn or_try_load_optional_async<E: Send + Sync + 'static>(
+        self,
+        load: impl Future<Output = Result<Option<V>, E>>,
+    ) -> impl Future<Output = Result<Option<Found<V>>, Arc<E>>> {
+        (self.try_optional_request()).run_async(load, identity, identity)
     }
 }
 

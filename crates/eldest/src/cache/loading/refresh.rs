@@ -4,9 +4,9 @@ use std::fmt;
 use std::hash::{BuildHasher, Hash};
 
 use super::end::LoadToken;
-use crate::cache::deferred::DeferredOp;
+use super::owned::Load;
 use crate::panics::Panics;
-use crate::shard::{InFlightId, Purpose, Slot};
+use crate::shard::{Event, InFlightId, Purpose, Slot};
 use crate::store::Locked;
 use crate::{LruCache, RandomState};
 
@@ -42,17 +42,20 @@ pub(crate) struct Refresher<K, V, S> {
 /// worker.join().unwrap();
 /// assert_eq!(rates.get(&"eur"), Some(2));
 /// ```
-pub struct Refresh<K, V, S = RandomState> {
-    cache: LruCache<K, V, S>,
-    /// Taken when it is completed.
-    load: Option<(K, LoadToken)>,
-}
+pub struct Refresh<K, V, S = RandomState>(Load<K, V, S>);
 
 impl<K, V, S> Refresh<K, V, S> {
     /// The key whose value is due.
     #[must_use]
     pub fn key(&self) -> &K {
-        &self.load.as_ref().expect("taken only when consumed").0
+        self.0.key()
+    }
+
+    /// The value that is due. If the origin says that it has not changed, by an ETag for example,
+    /// complete the refresh with a clone of it.
+    #[must_use]
+    pub fn old_value(&self) -> &V {
+        self.0.old_value().expect("a refresh begins with a value")
     }
 }
 
@@ -64,25 +67,21 @@ where
 {
     /// Stores the new value, unless the key was written or removed since the refresh began. Then it
     /// is reported as [`Cause::Conflict`](crate::Cause::Conflict) instead.
-    pub fn complete(mut self, value: V) {
-        // Now, while a refusal still gives the token up.
-        self.cache.store().refuse_reentry();
-        let Some((key, token)) = self.load.take() else {
-            return;
-        };
-        let mut panics = Panics::default();
-        let (copy, committed) = self.cache.commit(token, (key, value), &mut panics);
-        panics.discard(copy);
-        self.cache.finish_load(committed, &mut panics);
-        panics.finish(());
+    pub fn complete(self, value: V) {
+        self.0.commit_as(Event::Refresh, value, |_| true);
+    }
+
+    /// Removes the entry, because the origin no longer has it, unless the key was written since the
+    /// refresh began. It is not a failure.
+    pub fn remove(self) {
+        self.0.remove_if(|_| true);
     }
 }
 
-impl<K, V, S> Drop for Refresh<K, V, S> {
-    fn drop(&mut self) {
-        if let Some((_, token)) = self.load {
-            self.cache.run_or_defer(DeferredOp::Abandon(token));
-        }
+#[doc(hidden)]
+impl<K, V, S> From<Refresh<K, V, S>> for Load<K, V, S> {
+    fn from(refresh: Refresh<K, V, S>) -> Self {
+        refresh.0.without_span()
     }
 }
 
@@ -92,7 +91,7 @@ impl<K: fmt::Debug, V, S> fmt::Debug for Refresh<K, V, S> {
     }
 }
 
-impl<K: Eq, V, S> LruCache<K, V, S> {
+impl<K: Eq, V: Clone, S> LruCache<K, V, S> {
     /// Begins the entry's refresh if there is a refresher, it is due, and nobody else has.
     #[inline]
     pub(in crate::cache) fn begin_refresh(
@@ -101,7 +100,7 @@ impl<K: Eq, V, S> LruCache<K, V, S> {
         slot: Slot,
     ) -> Option<Refresh<K, V, S>> {
         let clone_key = self.hooks().refresher.as_ref()?.clone_key;
-        if !shard.is_due_for_refresh(slot) || shard.is_being_loaded(slot) {
+        if !shard.needs_refresh(slot) {
             return None;
         }
         let (hash, key) = (shard.hash(slot), clone_key(shard.key(slot)));
@@ -110,17 +109,15 @@ impl<K: Eq, V, S> LruCache<K, V, S> {
             id: InFlightId::single(),
             purpose: Purpose::HandedOff,
         };
-        (shard.in_flight()).begin(hash, clone_key(&key), token.id, token.purpose);
-        Some(Refresh {
-            cache: self.clone(),
-            load: Some((key, token)),
-        })
+        let old = shard.value(slot).clone();
+        self.record_load(shard, clone_key(&key), token);
+        Some(Refresh(Load::new(self, key, token, Some(old))))
     }
 
     pub(in crate::cache) fn hand_off(&self, refresh: Refresh<K, V, S>, panics: &mut Panics) {
         if let Some(refresher) = &self.hooks().refresher {
             self.run_deferred(panics);
-            panics.attempt(|| (refresher.hand_off)(refresh));
+            panics.attempt(|| (refresher.hand_off)(Refresh(refresh.0.hand_off())));
         }
     }
 }

@@ -5,16 +5,18 @@ use std::convert::Infallible;
 use std::hash::{BuildHasher, Hash};
 use std::sync::Arc;
 
+use equivalent::Equivalent;
+
 use super::begin::{KeyRef, Load};
-use super::end::LoadGuard;
+use super::end::{LoadGuard, Terms};
 use super::waiters::Outcome;
 use crate::LruCache;
 use crate::cache::probe::{Probe, ProbeOptions};
 use crate::context::{Activity, LoadId};
 use crate::panics::Panics;
-use crate::shard::{InFlightId, KeyHash};
+use crate::shard::{Event, InFlightId, KeyHash};
 use crate::store::{Counting, Route};
-use crate::time::CoarseTime;
+use crate::time::{CoarseTime, Freshness};
 
 /// Where a [`Lookup`](crate::Lookup) got its value.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -36,13 +38,28 @@ pub struct Found<V> {
     pub value: V,
     /// Where it came from.
     pub source: Source,
+    /// Whether it is past its [refresh time](crate::Builder::refresh_after): its refresh is under
+    /// way, or has failed.
+    pub is_stale: bool,
 }
 
 impl Source {
     #[inline]
     fn gave<V>(self, value: V) -> Found<V> {
-        let source = self;
-        Found { value, source }
+        Found {
+            value,
+            source: self,
+            is_stale: false,
+        }
+    }
+}
+
+impl<V> Found<V> {
+    pub(super) fn stale(value: V) -> Self {
+        Self {
+            is_stale: true,
+            ..Source::Cache.gave(value)
+        }
     }
 }
 
@@ -69,7 +86,9 @@ pub(super) struct Request<'a, K, V, S, W, P> {
     pub(super) key: W,
     pub(super) reload_if: Option<P>,
     /// Whether "no value" is an answer.
-    pub(super) is_optional: bool,
+    is_optional: bool,
+    /// What it counts as, if its own loader gives that answer.
+    pub(super) absence: Event,
     /// How many loads it has waited for in vain.
     pub(super) waits: u32,
 }
@@ -81,6 +100,7 @@ pub(super) struct Running<'a, K, V, S, P> {
     guard: LoadGuard<'a, K, V, S>,
     key: K,
     reload_if: Option<P>,
+    absence: Event,
 }
 
 impl<'a, K, V, S, W, P> Request<'a, K, V, S, W, P>
@@ -91,6 +111,23 @@ where
     W: KeyRef<K>,
     P: FnMut(&V) -> bool,
 {
+    #[inline]
+    pub(super) fn new(
+        cache: &'a LruCache<K, V, S>,
+        key: W,
+        is_optional: bool,
+        reload_if: Option<P>,
+    ) -> Self {
+        Self {
+            cache,
+            key,
+            reload_if,
+            is_optional,
+            absence: Event::LoadFailure,
+            waits: 0,
+        }
+    }
+
     /// Blocks until there is an answer.
     #[inline]
     pub(super) fn run<E>(mut self, load: impl FnOnce() -> Loaded<V, E>) -> Answer<V, E>
@@ -112,12 +149,13 @@ where
         loop {
             match probe {
                 Probe::Hit(value) => return Self::hit(value),
+                Probe::Stale(value) => return Ok(Some(Found::stale(value))),
                 Probe::Miss(Load::Run(guard)) => {
                     let running = self.into_running(guard);
-                    let loaded = Activity::Loading(running.load()).run(load);
+                    let loaded = running.cache().run_loader(running.load(), load);
                     return running.end(loaded);
                 }
-                Probe::Miss(Load::Wait(waiters)) => match self.accept(waiters.wait()) {
+                Probe::Miss(Load::Wait(wait)) => match self.accept(wait.block()) {
                     Some(answer) => return answer,
                     None => probe = self.probe_again(),
                 },
@@ -135,28 +173,39 @@ where
         let (cache, key) = (self.cache, self.key.form());
         let route = cache.route(key);
         if self.reload_if.is_some() {
-            return self.probe_with_predicate(route);
+            return self.probe_with_predicate(route, InFlightId::single());
         }
         match cache.probe_lock_free((route, key), cache.is_timed(), Counting::Hits, V::clone) {
             Ok(Some(value)) => Probe::Hit(value),
             Ok(None) => unreachable!("a loader's miss takes the lock"),
-            Err(time) => self.probe(route, time, false),
+            Err(time) => self.probe(route, time, false, InFlightId::single),
         }
     }
 
     /// After a wait that gave it nothing.
     #[inline(never)]
     pub(super) fn probe_again(&mut self) -> LoadProbe<'a, K, V, S> {
-        let route = self.cache.route(self.key.form());
         self.waits += 1;
+        self.probe_as(InFlightId::single())
+    }
+
+    /// A probe under the lock. If that begins a load, it has this `id`.
+    pub(super) fn probe_as(&mut self, id: InFlightId) -> LoadProbe<'a, K, V, S> {
+        let route = self.cache.route(self.key.form());
         match self.reload_if {
-            Some(_) => self.probe_with_predicate(route),
-            None => self.probe(route, self.cache.coarse_time(), false),
+            Some(_) => self.probe_with_predicate(route, id),
+            None => self.probe(route, self.cache.coarse_time(), false, || id),
         }
     }
 
     #[inline]
-    fn probe(&self, route: Route, time: CoarseTime, reloads: bool) -> LoadProbe<'a, K, V, S> {
+    fn probe(
+        &self,
+        route: Route,
+        time: CoarseTime,
+        reloads: bool,
+        new_id: impl FnOnce() -> InFlightId,
+    ) -> LoadProbe<'a, K, V, S> {
         let options = ProbeOptions {
             counts: self.waits == 0,
             reloads,
@@ -167,7 +216,7 @@ where
                 shard,
                 (route.hash, &self.key),
                 (purpose, self.waits),
-                InFlightId::single,
+                new_id,
             )
         };
         (self.cache).probe(
@@ -180,38 +229,35 @@ where
     }
 
     /// A probe with `reload_if`, which must see the value between two holds of the lock.
-    fn probe_with_predicate(&mut self, route: Route) -> LoadProbe<'a, K, V, S> {
-        let (version, seen) = self.peek(route.hash, None);
-        let kept = seen.filter(|value| !is_stale(&mut self.reload_if, value));
+    fn probe_with_predicate(&mut self, route: Route, id: InFlightId) -> LoadProbe<'a, K, V, S> {
+        let cache = self.cache;
+        let as_probe = |found: Found<V>| match found.is_stale {
+            true => Probe::Stale(found.value),
+            false => Probe::Hit(found.value),
+        };
+        let (version, seen) = cache.peek_newer(route.hash, self.key.form(), None);
+        let kept = seen.filter(|seen| !rejects(&mut self.reload_if, &seen.value));
         match (
-            self.probe(route, self.cache.coarse_time(), kept.is_none()),
+            self.probe(route, cache.coarse_time(), kept.is_none(), || id),
             kept,
         ) {
             // The value that was judged, which may not be the one that is there now.
-            (Probe::Hit(_), Some(kept)) => Probe::Hit(kept),
+            (Probe::Hit(_) | Probe::Stale(_), Some(kept)) => as_probe(kept),
             (Probe::Miss(Load::Run(guard)), None) => {
                 // A load that ended since the peek may have left a value that will do.
                 let newer = Activity::Loading(guard.load()).run(|| {
-                    let (_, newer) = self.peek(route.hash, Some(version));
-                    newer.filter(|value| !is_stale(&mut self.reload_if, value))
+                    let (_, newer) = cache.peek_newer(route.hash, self.key.form(), Some(version));
+                    newer.filter(|newer| !rejects(&mut self.reload_if, &newer.value))
                 });
                 let Some(newer) = newer else {
                     return Probe::Miss(Load::Run(guard));
                 };
                 let mut panics = Panics::default();
-                self.cache.withdraw(guard.into_token(), &mut panics);
-                Probe::Hit(panics.finish(newer))
+                cache.withdraw(guard.into_token(), None, &mut panics);
+                as_probe(panics.finish(newer))
             }
             (probe, _) => probe,
         }
-    }
-
-    /// The shard's version and the key's value, unless the version is still `known`.
-    fn peek(&self, hash: KeyHash, known: Option<u64>) -> (u64, Option<V>) {
-        let time = self.cache.coarse_time();
-        let (shard, found) = self.cache.store().find(hash, self.key.form(), time);
-        let news = found.filter(|&slot| known != Some(shard.version()) && !shard.is_expired(slot));
-        (shard.version(), news.map(|slot| shard.value(slot).clone()))
     }
 
     /// What to make of the load that this waited for. `None` means that it must probe again.
@@ -220,7 +266,7 @@ where
         E: Send + Sync + 'static,
     {
         let shared = self.cache.share(outcome, self.is_optional)?;
-        if matches!(&shared, Ok(Some(value)) if is_stale(&mut self.reload_if, value)) {
+        if matches!(&shared, Ok(Some(value)) if rejects(&mut self.reload_if, value)) {
             return None;
         }
         self.cache.count_shared_load();
@@ -233,15 +279,39 @@ where
             guard,
             key: self.key.into_key(),
             reload_if: self.reload_if,
+            absence: self.absence,
         }
     }
 }
 
-fn is_stale<V>(reload_if: &mut Option<impl FnMut(&V) -> bool>, value: &V) -> bool {
+impl<K, V: Clone, S> LruCache<K, V, S> {
+    /// The shard's version and the key's value, unless the version is still `known`.
+    pub(super) fn peek_newer<Q: Equivalent<K> + ?Sized>(
+        &self,
+        hash: KeyHash,
+        key: &Q,
+        known: Option<u64>,
+    ) -> (u64, Option<Found<V>>) {
+        let (shard, found) = self.store().find(hash, key, self.coarse_time());
+        let news = found.filter(|&slot| known != Some(shard.version()) && !shard.is_expired(slot));
+        let found = |slot| Found {
+            is_stale: shard.freshness(slot) == Freshness::Stale,
+            ..Source::Cache.gave(shard.value(slot).clone())
+        };
+        (shard.version(), news.map(found))
+    }
+}
+
+pub(super) fn rejects<V>(reload_if: &mut Option<impl FnMut(&V) -> bool>, value: &V) -> bool {
     reload_if.as_mut().is_some_and(|reload_if| reload_if(value))
 }
 
-impl<K, V, S, P> Running<'_, K, V, S, P> {
+impl<'a, K, V, S, P> Running<'a, K, V, S, P> {
+    #[inline]
+    pub(super) fn cache(&self) -> &'a LruCache<K, V, S> {
+        self.guard.cache
+    }
+
     #[inline]
     pub(super) fn load(&self) -> LoadId {
         self.guard.load()
@@ -261,21 +331,28 @@ where
         let (cache, token) = (self.guard.cache, self.guard.into_token());
         let answer = match loaded {
             Ok(Some(value)) => {
-                let (value, ended) = cache.commit(token, (self.key, value), &mut panics);
+                let (value, ended) =
+                    cache.commit(token, (self.key, value), Terms::usual(token), &mut panics);
                 cache.finish_load(ended, &mut panics);
                 return Ok(Some(Source::Loader.gave(panics.finish_attempted(value))));
             }
             Ok(None) => {
-                let ended = cache.commit_absence(token, &mut panics);
+                let ended =
+                    cache.commit_absence(token, Terms::counted_as(self.absence), &mut panics);
                 cache.finish_load(ended, &mut panics);
                 Ok(None)
             }
             Err(error) => {
                 let error = Arc::new(error);
-                let old = cache.fail(token, &self.key, error.clone(), &mut panics);
-                let mut will_do = |old: &V| !is_stale(&mut self.reload_if, old);
-                let old = old.filter(|old| panics.attempt(|| will_do(old)) == Some(true));
-                old.map(|old| Some(Source::Cache.gave(old))).ok_or(error)
+                let will_do = |old: &V| !rejects(&mut self.reload_if, old);
+                let old = cache.fail(
+                    (token, &self.key),
+                    error.clone(),
+                    None,
+                    will_do,
+                    &mut panics,
+                );
+                old.map(Some).ok_or(error)
             }
         };
         panics.discard(self.key);

@@ -1,98 +1,137 @@
 //! Where callers wait, blocking or async, for another caller's load.
 
 use std::any::Any;
+use std::fmt;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
+use std::time::Duration;
 
+use crate::panics::Panics;
 use crate::shard::InFlight;
 use crate::sync::{Condvar, Mutex};
+use crate::time::{NEVER, Nanos, system_now};
 
 /// A value or an error with its type erased, because each waiter may expect a different error.
 pub(super) type Erased = Arc<dyn Any + Send + Sync>;
 
-#[derive(Clone)]
-pub(super) enum Outcome {
+/// How the load that a caller waited for ended.
+#[derive(Debug)]
+pub struct Outcome(pub(super) Ending);
+
+#[derive(Clone, Debug)]
+pub(super) enum Ending {
     Loaded(Erased),
     Failed(Erased),
     /// An optional or bulk loader found that the key has no value.
     Absent,
-    /// The loader panicked, was dropped, or never ran.
+    /// The loader panicked, was dropped, never ran, is overdue, or gave a value that nobody may share.
     Abandoned,
 }
 
 struct State {
-    outcome: Option<Outcome>,
+    ending: Option<Ending>,
     wakers: Vec<Option<Waker>>,
     /// Places in `wakers` left by dropped futures, so that a stuck load does not collect them.
     vacant: Vec<usize>,
 }
 
 /// Its lock is never held together with another. Wakers are woken and dropped outside it.
-pub(super) struct Waiters {
+struct Waiters {
     state: Mutex<State>,
     completed: Condvar,
 }
 
-impl Waiters {
-    /// Those of a load. The first to wait makes this.
-    pub(super) fn of<K>(load: &mut InFlight<K>) -> Arc<Self> {
+/// Gives an ending to a load's waiters, present and future. No lock may be held.
+#[inline(never)]
+pub(super) fn wake(
+    all: impl IntoIterator<Item = Erased>,
+    ending: impl FnOnce() -> Ending,
+    panics: &mut Panics,
+) {
+    let ending = panics.attempt(ending).unwrap_or(Ending::Abandoned);
+    for erased in all {
+        let waiters: &Waiters = (erased.downcast_ref()).expect("only `Wait::on` sets them");
+        let mut state = waiters.state.lock();
+        state.ending = Some(ending.clone());
+        let wakers = std::mem::take(&mut state.wakers);
+        drop(state);
+        waiters.completed.notify_all();
+        for waker in wakers.into_iter().flatten() {
+            panics.attempt(|| waker.wake());
+        }
+        panics.discard(erased);
+    }
+    panics.discard(ending);
+}
+
+/// One caller's wait for another's load. As a future it has no timer.
+pub struct Wait {
+    waiters: Arc<Waiters>,
+    /// When the load is overdue, by the system's clock.
+    deadline: Nanos,
+    /// Where this future's waker is in `State::wakers`.
+    place: Option<usize>,
+}
+
+impl Wait {
+    /// `now` is by the cache's clock, and before the load is overdue.
+    pub(super) fn on<K>(load: &mut InFlight<K>, now: Nanos) -> Self {
         let waiters = load.waiters.get_or_insert_with(|| {
-            Arc::new(Self {
+            Arc::new(Waiters {
                 state: Mutex::new(State {
-                    outcome: None,
+                    ending: None,
                     wakers: Vec::new(),
                     vacant: Vec::new(),
                 }),
                 completed: Condvar::new(),
             })
         });
-        (Arc::clone(waiters).downcast()).expect("only `Waiters::of` sets them")
-    }
-
-    /// Gives the outcome to every waiter, present and future. The caller wakes the async ones.
-    pub(super) fn complete(&self, outcome: Outcome) -> impl Iterator<Item = Waker> + use<> {
-        let mut state = self.state.lock();
-        state.outcome = Some(outcome);
-        let wakers = std::mem::take(&mut state.wakers);
-        drop(state);
-        self.completed.notify_all();
-        wakers.into_iter().flatten()
-    }
-
-    pub(super) fn wait(&self) -> Outcome {
-        let mut state = self.state.lock();
-        loop {
-            if let Some(outcome) = &state.outcome {
-                return outcome.clone();
-            }
-            state = self.completed.wait(state);
-        }
-    }
-
-    pub(super) fn wait_async(self: Arc<Self>) -> Waiting {
-        Waiting {
-            waiters: self,
+        Self {
+            waiters: (Arc::clone(waiters).downcast()).expect("only `Wait::on` sets them"),
+            deadline: match load.overdue_at {
+                NEVER => NEVER,
+                overdue_at => system_now().saturating_add(overdue_at - now),
+            },
             place: None,
         }
     }
+
+    /// Blocks until the load ends or is overdue.
+    #[must_use]
+    pub fn block(self) -> Outcome {
+        let Waiters { state, completed } = &*self.waiters;
+        let mut state = state.lock();
+        loop {
+            if let Some(ending) = &state.ending {
+                return Outcome(ending.clone());
+            }
+            state = match self.deadline {
+                NEVER => completed.wait(state),
+                deadline => match deadline.saturating_sub(system_now()) {
+                    0 => return Outcome(Ending::Abandoned),
+                    left => completed.wait_for(state, Duration::from_nanos(left)),
+                },
+            };
+        }
+    }
 }
 
-pub(super) struct Waiting {
-    waiters: Arc<Waiters>,
-    /// Where this future's waker is in `State::wakers`.
-    place: Option<usize>,
+impl fmt::Debug for Wait {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Wait").finish_non_exhaustive()
+    }
 }
 
-impl Future for Waiting {
+impl Future for Wait {
     type Output = Outcome;
 
     fn poll(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Outcome> {
         let mut waker = Some(context.waker().clone());
-        let Self { waiters, place } = self.get_mut();
+        let Self { waiters, place, .. } = self.get_mut();
         let mut state = waiters.state.lock();
-        if let Some(outcome) = &state.outcome {
-            return Poll::Ready(outcome.clone());
+        if let Some(ending) = &state.ending {
+            return Poll::Ready(Outcome(ending.clone()));
         }
         let place = *place.get_or_insert_with(|| {
             state.vacant.pop().unwrap_or_else(|| {
@@ -105,7 +144,7 @@ impl Future for Waiting {
     }
 }
 
-impl Drop for Waiting {
+impl Drop for Wait {
     fn drop(&mut self) {
         let Some(place) = self.place else { return };
         let mut state = self.waiters.state.lock();
