@@ -119,7 +119,7 @@ where
                 time_to_live_of: None,
                 refresh_after_of: None,
                 tagging: None,
-                annotates: false,
+                asks_more_than_size: false,
                 refresher: None,
                 refresh_retry_after: None,
                 max_wait: NEVER,
@@ -268,6 +268,7 @@ where
         time_to_live_of: impl Fn(&K, &V) -> Option<Duration> + Send + Sync + 'static,
     ) -> Self {
         self.hooks.time_to_live_of = Some(Box::new(time_to_live_of));
+        self.hooks.asks_more_than_size = true;
         self
     }
 
@@ -300,7 +301,7 @@ where
         refresh_after_of: impl Fn(&K, &V) -> Option<Duration> + Send + Sync + 'static,
     ) -> Self {
         self.hooks.refresh_after_of = Some(Box::new(refresh_after_of));
-        self.hooks.annotates = true;
+        self.hooks.asks_more_than_size = true;
         self
     }
 
@@ -345,7 +346,7 @@ where
         I: IntoIterator<Item: AsRef<str>>,
     {
         self.hooks.tagging = Some(Box::new(Tagging::new(tags_of)));
-        self.hooks.annotates = true;
+        self.hooks.asks_more_than_size = true;
         self
     }
 

@@ -55,8 +55,8 @@ pub(crate) struct Hooks<K, V, S> {
     pub(crate) time_to_live_of: Option<OfEntry<K, V, Option<Duration>>>,
     pub(crate) refresh_after_of: Option<OfEntry<K, V, Option<Duration>>>,
     pub(crate) tagging: Option<Box<Tagging<K, V>>>,
-    /// Whether there is either of those two.
-    pub(crate) annotates: bool,
+    /// Whether there is any of those three, so that most writes test only this.
+    pub(crate) asks_more_than_size: bool,
     pub(crate) refresher: Option<Refresher<K, V, S>>,
     pub(crate) refresh_retry_after: Option<Nanos>,
     pub(crate) max_wait: Nanos,
@@ -163,7 +163,7 @@ impl<K, V, S> LruCache<K, V, S> {
             || hooks.refresh_after_of.is_some()
             || hooks.max_wait != NEVER;
         let store = Store::new(settings);
-        if has_lifetimes || hooks.annotates {
+        if has_lifetimes || hooks.tagging.is_some() {
             store.stop_being_plain();
         }
         let shared = Arc::new(Shared {

@@ -73,7 +73,8 @@ pub(crate) struct Shard<K, V> {
     pins: Option<Box<Pins>>,
     tags: Option<Box<TagIndex>>,
     number: usize,
-    rare: [u64; RARE],
+    /// Boxed, which keeps a shard and its lock within 256 bytes.
+    rare: Box<[u64; RARE]>,
 }
 
 impl<K, V> Shard<K, V> {
@@ -89,7 +90,7 @@ impl<K, V> Shard<K, V> {
             pins: None,
             tags: None,
             number,
-            rare: [0; RARE],
+            rare: Box::default(),
         }
     }
 

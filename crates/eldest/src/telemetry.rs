@@ -34,7 +34,7 @@ impl Named {
 
 /// What metrics and traces call a cache.
 pub(crate) fn label(named: Option<&Arc<Named>>) -> &str {
-    named.map_or("unnamed", |named| &named.name)
+    named.map_or("", |named| &named.name)
 }
 
 /// Adds its own lifetime to a cache's time in loaders.

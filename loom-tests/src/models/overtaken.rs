@@ -4,30 +4,30 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use eldest::{Cause, ManualClock, Op};
+use eldest::{Cause, ManualClock, Op, Refresh};
 use loom::sync::atomic::AtomicU64;
 
 use crate::support::Preemptions::{Any, AtMost};
-use crate::support::{CheckedCache, Setup, Value, explore, in_each_policy};
+use crate::support::{CheckedCache, Seeded, Setup, Value, explore, in_each_policy};
 
-const STALE: Value = 10;
-const FRESH: Value = 20;
+pub(super) const STALE: Value = 10;
+pub(super) const FRESH: Value = 20;
 const REFRESH_AFTER: Duration = Duration::from_secs(1);
 
 /// The database behind the cache. `Relaxed`, so that only the cache orders its readers and writer.
 #[derive(Clone)]
-struct Source(Arc<AtomicU64>);
+pub(super) struct Source(Arc<AtomicU64>);
 
 impl Source {
-    fn new() -> Self {
+    pub(super) fn new() -> Self {
         Self(Arc::new(AtomicU64::new(STALE)))
     }
 
-    fn read(&self) -> Value {
+    pub(super) fn read(&self) -> Value {
         self.0.load(Relaxed)
     }
 
-    fn update(&self) {
+    pub(super) fn update(&self) {
         self.0.store(FRESH, Relaxed);
     }
 }
@@ -191,6 +191,18 @@ fn a_refresh_against_remove() {
     });
 }
 
+pub(super) fn with_a_refresh_handed_off(
+    setup: Setup,
+) -> (CheckedCache, Refresh<char, Value, Seeded>) {
+    let queue = Arc::new(Mutex::new(Vec::new()));
+    let sender = Arc::clone(&queue);
+    let hand_off = move |refresh| sender.lock().unwrap().push(refresh);
+    let cache = due_for_refresh(setup.with(|settings| settings.refresher(hand_off)));
+    assert_eq!(cache.get(&'a'), Some(1));
+    let refresh = queue.lock().unwrap().pop().expect("the hit handed one off");
+    (cache, refresh)
+}
+
 in_each_policy!(a_handed_off_refresh_against_remove_and_a_load);
 fn a_handed_off_refresh_against_remove_and_a_load() {
     let outcomes = [
@@ -199,16 +211,21 @@ fn a_handed_off_refresh_against_remove_and_a_load() {
         "[a=3], a=1 Removed, a=2 Conflict by 3",
     ];
     explore(Any, &outcomes, || {
-        let queue = Arc::new(Mutex::new(Vec::new()));
-        let sender = Arc::clone(&queue);
-        let hand_off = move |refresh| sender.lock().unwrap().push(refresh);
-        let cache = due_for_refresh(Setup::new(2).with(|settings| settings.refresher(hand_off)));
-        assert_eq!(cache.get(&'a'), Some(1));
-        let refresh = queue.lock().unwrap().pop().expect("the hit handed one off");
+        let (cache, refresh) = with_a_refresh_handed_off(Setup::new(2));
         cache.race(
             |cache| refresh.complete(cache.make(2)),
             |cache| (cache.remove(&'a'), cache.load('a', 3)),
         );
+        cache.finish().to_string()
+    });
+}
+
+in_each_policy!(a_refresher_that_removes_against_a_put);
+fn a_refresher_that_removes_against_a_put() {
+    let outcomes = ["[a=2], a=1 Removed", "[a=2], a=1 Replaced by 2"];
+    explore(Any, &outcomes, || {
+        let (cache, refresh) = with_a_refresh_handed_off(Setup::new(2));
+        cache.race(|_| refresh.remove(), |cache| cache.put('a', 2));
         cache.finish().to_string()
     });
 }

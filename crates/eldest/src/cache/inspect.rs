@@ -115,7 +115,7 @@ impl<K, V, S> LruCache<K, V, S> {
     }
 
     /// Gives the present [`stats`](Self::stats) to the `metrics` crate's recorder, labelled with the
-    /// cache's name. Call it when you are scraped, or from a timer. It needs the `metrics` feature.
+    /// cache's name if it has one. Call it when you are scraped, or from a timer. It needs the `metrics` feature.
     #[cfg(feature = "metrics")]
     pub fn publish_metrics(&self) {
         telemetry::publish_stats(self.label(), &self.stats());

@@ -15,7 +15,7 @@ use crate::time::{CoarseTime, Nanos, UNREAD};
 /// What a probe found: the value, or what the caller did about having none.
 pub(super) enum Probe<R, M> {
     Hit(R),
-    /// A hit on a value that is past its refresh time.
+    /// A hit on a value that is past its refresh time, for a caller with a loader.
     Stale(R),
     Miss(M),
 }
@@ -161,11 +161,12 @@ where
                 let is_fresh = shard.refine_time(slot, time) && options.is_timed;
                 if is_fresh || !shard.is_expired(slot) {
                     shard.restart_idle_timer(slot);
-                    if is_fresh {
-                        return Probe::Hit(hit(&mut shard, slot, options, read));
-                    }
-                    if !self.is_callers_refresh(&mut shard, slot, options, due) {
-                        return Probe::Stale(hit(&mut shard, slot, options, read));
+                    if is_fresh || !self.is_callers_refresh(&mut shard, slot, options, due) {
+                        let value = hit(&mut shard, slot, options, read);
+                        return match options.loads && !is_fresh {
+                            true => Probe::Stale(value),
+                            false => Probe::Hit(value),
+                        };
                     }
                     hit(&mut shard, slot, options, |_| ());
                     return Probe::Miss(on_miss(shard, Purpose::Refresh));

@@ -85,10 +85,9 @@ where
     #[inline]
     pub(super) fn measure(&self, key: &K, value: &V, time_to_live: Option<Nanos>) -> Incoming {
         let size = self.size_of(key, value);
-        let time_to_live = time_to_live.unwrap_or_else(|| self.time_to_live_of(key, value));
-        let (time_to_live, annotations) = match self.hooks().annotates {
-            true => self.annotate(key, value, time_to_live),
-            false => (time_to_live, None),
+        let (time_to_live, annotations) = match self.hooks().asks_more_than_size {
+            true => self.ask_lifetime_and_tags(key, value, time_to_live),
+            false => (time_to_live.unwrap_or(self.store().lifetime.live), None),
         };
         Incoming {
             size,
@@ -98,8 +97,17 @@ where
     }
 
     /// A value whose tags are refused could not be removed by them, so it gets no time to live.
-    #[cold]
-    fn annotate(&self, key: &K, value: &V, live: Nanos) -> (Nanos, Option<Box<Annotations>>) {
+    #[inline(never)]
+    fn ask_lifetime_and_tags(
+        &self,
+        key: &K,
+        value: &V,
+        time_to_live: Option<Nanos>,
+    ) -> (Nanos, Option<Box<Annotations>>) {
+        let live = time_to_live.unwrap_or_else(|| self.time_to_live_of(key, value));
+        if self.hooks().refresh_after_of.is_none() && self.hooks().tagging.is_none() {
+            return (live, None);
+        }
         let refresh_after = self.refresh_after_of(key, value);
         let tags = self.tags_of(key, value);
         let live = if tags.is_some() {

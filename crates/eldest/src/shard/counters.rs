@@ -11,12 +11,12 @@ pub(crate) enum Event {
     Load,
     Refresh,
     LoadFailure,
-    StaleHit,
-    BulkRemoval,
     /// Any other write. It only changes the shard's version.
     Update,
+    StaleHit,
+    BulkRemoval,
 }
 
 /// The events up to `Eviction`, whose counters lie beside the lock.
 pub(super) const FREQUENT: usize = Event::Create as usize;
-pub(super) const RARE: usize = Event::Update as usize + 1 - FREQUENT;
+pub(super) const RARE: usize = Event::BulkRemoval as usize + 1 - FREQUENT;

@@ -2,7 +2,7 @@
 
 use super::{InFlight, InFlightTable, KeyHash, Pins, Shard, Slot, Timers};
 use crate::tags::TagHash;
-use crate::time::{Freshness, Lifetime, NEVER, Nanos};
+use crate::time::{Freshness, Lifetime, NEVER, Nanos, UNREAD};
 
 impl<K, V> Shard<K, V> {
     #[inline]
@@ -25,9 +25,9 @@ impl<K, V> Shard<K, V> {
         (self.timers()).map_or(Freshness::Fresh, |timers| timers.freshness(slot))
     }
 
-    #[inline]
-    pub(crate) fn is_due_for_refresh(&self, slot: Slot) -> bool {
-        matches!(&self.timers, Some(timers) if timers.is_due_for_refresh(slot))
+    /// The latest time that any call brought here, if it has timers.
+    pub(crate) fn time(&self) -> Nanos {
+        self.timers().map_or(UNREAD, Timers::now)
     }
 
     /// When the entry expires or is due for a refresh, whichever comes first.
@@ -86,12 +86,14 @@ impl<K, V> Shard<K, V> {
         self.in_flight.iter().flat_map(|loads| loads.loads())
     }
 
-    pub(crate) fn is_being_loaded(&mut self, slot: Slot, now: Nanos) -> bool
+    /// Whether an entry is due for a refresh that nobody has begun.
+    pub(crate) fn needs_refresh(&mut self, slot: Slot) -> bool
     where
         K: Eq,
     {
-        let (hash, key) = (self.hash(slot), &self.entries.get(slot).0);
-        (self.in_flight.as_mut()).is_some_and(|loads| loads.load_of(hash, key, now).is_some())
+        let (hash, key, now) = (self.hash(slot), &self.entries.get(slot).0, self.time());
+        matches!(&self.timers, Some(timers) if timers.is_due_for_refresh(slot))
+            && (self.in_flight.as_mut()).is_none_or(|loads| loads.load_of(hash, key, now).is_none())
     }
 
     /// Overtakes the loads of the key in `slot`.

@@ -43,6 +43,10 @@ impl Timers {
         self.now
     }
 
+    pub(super) fn now(&self) -> Nanos {
+        self.now
+    }
+
     #[inline]
     pub(crate) fn expires_at(&self, slot: Slot) -> Nanos {
         self.live.of(slot).min(self.idle.of(slot))

@@ -58,11 +58,9 @@ impl<K, V> Store<K, V> {
     pub(super) fn try_evict_elsewhere(&self, size: u64, hash: KeyHash) -> Option<((K, V), u64)> {
         let coordinator = &self.coordinator;
         let request = Eviction {
-            when: When::NoRoomFor(size),
             need: Need::RoomElsewhere,
             hash,
-            slot: 0,
-            now: UNREAD,
+            ..Eviction::trim(When::NoRoomFor(size), UNREAD)
         };
         let mut number = coordinator.heads.leader();
         for step in 1..4 {

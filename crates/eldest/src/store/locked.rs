@@ -129,15 +129,6 @@ impl<'a, K, V> Locked<'a, K, V> {
         }
     }
 
-    /// Whether an entry is due for a refresh that nobody has begun.
-    pub(crate) fn needs_refresh(&mut self, slot: Slot) -> bool
-    where
-        K: Eq,
-    {
-        let now = self.now;
-        self.is_due_for_refresh(slot) && !self.is_being_loaded(slot, now)
-    }
-
     /// Every entry: those that are queued, from the front, and then those that are pinned.
     pub(crate) fn slots_in_order(&self) -> impl Iterator<Item = Slot> {
         self.guard.order.queued(self).chain(self.pinned_slots())

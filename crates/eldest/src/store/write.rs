@@ -2,7 +2,7 @@
 
 use super::{Locked, Store, capacity};
 use crate::coordinator::When;
-use crate::order::{AnyOrder, Eviction, Need, Order, with_order};
+use crate::order::{AnyOrder, Eviction, Need, Order, uncount, with_order};
 use crate::removal::{Cause, Removed};
 use crate::shard::{Event, KeyHash, NewEntry, Shard, Slot};
 use crate::tags::TagHash;
@@ -304,7 +304,7 @@ impl<K, V> Store<K, V> {
             && let Some(slot) = order.local_victim(shard, coordinator, mark)
             && let freed = shard.size(slot)
             // Swapping like for like, the usual eviction, leaves the shared total alone.
-            && (size == freed || self.swap_in_budget(shard, slot, size))
+            && (size == freed || uncount(shard, coordinator, slot, When::NoRoomFor(size)))
         {
             order.evict(shard, slot);
             shard.count(Event::Eviction);
@@ -329,13 +329,6 @@ impl<K, V> Store<K, V> {
         };
         order.enqueue(shard, coordinator, slot, mark);
         slot
-    }
-
-    /// Counts an entry of `size` in the victim's place, if there is still no room for both.
-    #[inline]
-    fn swap_in_budget(&self, shard: &mut Shard<K, V>, victim: Slot, size: u64) -> bool {
-        shard.unpublish(victim);
-        (self.coordinator).swap_entry(size, shard.size(victim), When::OverLimit)
     }
 
     #[cold]

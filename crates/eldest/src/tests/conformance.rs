@@ -80,6 +80,7 @@ fn replay(shards: usize, a_thread_per_call: bool) {
         let cells: Vec<&str> = row.split('\t').collect();
         if let ["new", max_size, kind] = cells[0].split(' ').collect::<Vec<_>>()[..] {
             subject = Some(Subject::new(&Setup {
+                annotated: false,
                 max_size: max_size.parse().unwrap(),
                 shards,
                 hashing: Hashing::Spread,

@@ -143,3 +143,20 @@ fn a_clock_that_steps_back_does_not_revive_an_entry() {
     cache.put(1, 1);
     assert_eq!((cache.peek(&1), cache.peek(&1)), (None, None));
 }
+
+in_each_policy!(set_ttl_reaches_an_entry_that_is_read_without_the_lock_and_is_no_use);
+fn set_ttl_reaches_an_entry_that_is_read_without_the_lock_and_is_no_use() {
+    let clock = ManualClock::new();
+    let cache = builder(9).clock(clock.clone()).build();
+    clock.advance(seconds(100));
+    cache.extend([(1, 10), (2, 20)]);
+    [1, 1, 1, 2].into_iter().for_each(|key| _ = cache.get(&key));
+    let before = (cache.snapshot(), cache.stats());
+    assert_eq!(cache.expires_in(&1), Some(std::time::Duration::MAX));
+    assert!(cache.set_ttl(&1, seconds(5)) && !cache.set_ttl(&3, seconds(5)));
+    assert_eq!((cache.snapshot(), cache.stats()), before);
+    clock.advance(seconds(5));
+    assert_eq!((cache.peek(&1), cache.expires_in(&1)), (None, None));
+    assert!(!cache.set_ttl(&1, seconds(5)));
+    assert_eq!(cache.remove_expired(), 1);
+}

@@ -48,12 +48,12 @@ fn simple_call(timed: bool) -> BoxedStrategy<Call> {
         20 => plain_call(),
         4 => (key(), value(), option::of(value()))
             .prop_map(|(key, value, racing)| Call::Get { key, create: Some(value), racing }),
-        4 => sweep,
+        6 => prop_oneof![2 => sweep, 1 => (0..8_u64).prop_map(Call::RemoveTagged)],
         1 => key().prop_map(Call::Read),
         3 => (key(), value()).prop_map(|(key, value)| Call::Update(key, value)),
         3 => key().prop_map(Call::Pin),
         2 => (0..9_usize).prop_map(Call::Unpin),
-        1 => key().prop_map(Call::Peek),
+        1 => prop_oneof![key().prop_map(Call::Peek), key().prop_map(Call::ExpiresIn)],
         2 => (key(), value()).prop_map(|(key, value)| Call::PutIfAbsent(key, value)),
         2 => (key(), value()).prop_map(|(key, value)| Call::GetWith(key, value)),
         2 => (key(), op).prop_map(|(key, op)| Call::Compute(key, op)),
@@ -63,7 +63,8 @@ fn simple_call(timed: bool) -> BoxedStrategy<Call> {
     }
     let with_ttl =
         (key(), value(), 0..30_u64).prop_map(|(key, value, ttl)| Call::PutWithTtl(key, value, ttl));
-    prop_oneof![8 => untimed, 2 => with_ttl].boxed()
+    let set_ttl = (key(), 0..30_u64).prop_map(|(key, ttl)| Call::SetTtl(key, ttl));
+    prop_oneof![16 => untimed, 4 => with_ttl, 1 => set_ttl].boxed()
 }
 
 fn call(timed: bool) -> impl Strategy<Value = Call> {
@@ -105,7 +106,7 @@ fn setup(timed: bool) -> impl Strategy<Value = Setup> {
     let limits = (
         SIZES,
         option::weighted(0.3, 0..20_u64),
-        any::<(bool, bool)>(),
+        any::<(bool, bool, bool)>(),
     );
     let layout = (
         select(&[1, 2, 8, 64][..]),
@@ -114,7 +115,7 @@ fn setup(timed: bool) -> impl Strategy<Value = Setup> {
     );
     let times = (time(), time(), time(), time());
     (limits, layout, times).prop_map(|(limits, layout, times)| {
-        let (max_size, max_entries, (sized, reject_oversized)) = limits;
+        let (max_size, max_entries, (sized, reject_oversized, annotated)) = limits;
         let (shards, hashing, recency) = layout;
         let (time_to_live, time_to_idle, refresh, pause) = times;
         Setup {
@@ -124,6 +125,7 @@ fn setup(timed: bool) -> impl Strategy<Value = Setup> {
             hashing,
             recency,
             sized,
+            annotated,
             reject_oversized,
             time_to_live,
             time_to_idle,

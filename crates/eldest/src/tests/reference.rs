@@ -4,7 +4,7 @@
 //! Frecency's order is its own, so under that policy this takes each victim from what the cache
 //! reported, and checks that one was needed and that it was allowed.
 
-use super::script::{Call, Lookup, Setup, digest, encode, is_acted_on};
+use super::script::{Call, Lookup, Setup, digest, encode, is_acted_on, refresh_after_of, tags_of};
 use super::support::{Event, sorted};
 use crate::{Cause, Op, Recency, Source, Stats};
 
@@ -16,6 +16,7 @@ struct Entry {
     live_until: u64,
     idle_until: u64,
     refresh_at: u64,
+    retry_at: u64,
 }
 
 pub struct Reference {
@@ -25,6 +26,7 @@ pub struct Reference {
     guards: Vec<u64>,
     /// The key of each running load, outermost first, until it is overtaken.
     loads: Vec<Option<u64>>,
+    removed_tags: Vec<u64>,
     written: u64,
     now: u64,
     stats: Stats,
@@ -42,6 +44,7 @@ impl Reference {
             entries: Vec::new(),
             guards: Vec::new(),
             loads: Vec::new(),
+            removed_tags: Vec::new(),
             written: 0,
             now: 0,
             stats: Stats::default(),
@@ -119,14 +122,14 @@ impl Reference {
             Call::Compute(key, Op::Remove) => drop(self.remove(key)),
             Call::RemoveIfEqual(key) => {
                 self.loads.fill(None);
-                self.remove(key);
+                self.remove_in_bulk(key);
             }
             Call::RetainKeysBut(key) => {
                 if self.loads.contains(&Some(key)) {
-                    self.remove(key);
+                    self.remove_in_bulk(key);
                 }
                 if self.position(key).is_some() {
-                    self.remove(key);
+                    self.remove_in_bulk(key);
                 }
             }
             Call::GetWith(key, value) => {
@@ -137,10 +140,20 @@ impl Reference {
                     loaded: Ok(Some(value)),
                     is_async: false,
                 });
-                return found.map(|(value, _)| value);
+                return found.map(|(value, ..)| value);
             }
-            Call::Lookup(ref lookup) => {
-                return (self.look_up(lookup)).map(|(value, source)| encode(value, source));
+            Call::Lookup(ref lookup) => return self.look_up(lookup).map(encode),
+            Call::RemoveTagged(tag) => return Some(self.remove_tagged(tag)),
+            Call::ExpiresIn(key) => {
+                let entry = &self.entries[self.position(key)?];
+                let deadline = entry.live_until.min(entry.idle_until);
+                return Some(deadline - if deadline == u64::MAX { 0 } else { self.now });
+            }
+            Call::SetTtl(key, ttl) => {
+                let at = self.position(key);
+                at.inspect(|&at| self.entries[at].live_until = self.now + ttl);
+                self.expire();
+                return Some(at.is_some().into());
             }
             Call::Update(key, value) => return self.update(key, value),
             Call::Pin(key) => return self.pin(key),
@@ -244,6 +257,18 @@ impl Reference {
     }
 
     fn get(&mut self, key: u64) -> Option<u64> {
+        self.serve(key);
+        self.count_lookup(key)
+    }
+
+    /// Returns whether the key's value is stale.
+    fn serve(&mut self, key: u64) -> bool {
+        let is_stale = self.stale(key).is_some();
+        self.stats.stale_hits += u64::from(is_stale);
+        is_stale
+    }
+
+    fn count_lookup(&mut self, key: u64) -> Option<u64> {
         let found = self.touch(key);
         self.stats.hits += u64::from(found.is_some());
         self.stats.misses += u64::from(found.is_none());
@@ -256,17 +281,18 @@ impl Reference {
         }
     }
 
-    fn due(&self, key: u64) -> Option<usize> {
+    fn stale(&self, key: u64) -> Option<usize> {
         (self.position(key)).filter(|&at| self.entries[at].refresh_at <= self.now)
     }
 
-    fn look_up(&mut self, lookup: &Lookup) -> Option<(u64, Source)> {
+    fn look_up(&mut self, lookup: &Lookup) -> Option<(u64, Source, bool)> {
         let (key, will_do) = (lookup.key, |value: &u64| Some(*value) >= lookup.at_least);
         let hit = self.peek(key).filter(will_do);
         if let Some(value) = hit {
-            self.get(key);
-            if self.due(key).is_none() || self.loads.contains(&Some(key)) {
-                return Some((value, Source::Cache));
+            self.count_lookup(key);
+            let is_due = (self.stale(key)).is_some_and(|at| self.entries[at].retry_at <= self.now);
+            if !is_due || self.loads.contains(&Some(key)) {
+                return Some((value, Source::Cache, self.serve(key)));
             }
         } else {
             self.stats.misses += 1;
@@ -274,6 +300,7 @@ impl Reference {
         }
 
         self.loads.push(Some(key));
+        let earlier_removals = self.removed_tags.len();
         if let Some(call) = &lookup.meanwhile {
             self.run(call);
         }
@@ -285,20 +312,22 @@ impl Reference {
                 return None;
             }
             if let (true, Some(at), Some((_, Some(pause)))) =
-                (is_current, self.due(key), self.setup.refresh)
+                (is_current, self.stale(key), self.setup.refresh)
             {
-                self.entries[at].refresh_at = self.now + pause;
+                self.entries[at].retry_at = self.now + pause;
             }
             let old = hit.and(self.peek(key)).filter(will_do);
-            return old.map(|old| (old, Source::Cache));
+            return old.map(|old| (old, Source::Cache, self.serve(key)));
         };
         self.stats.refreshes += u64::from(hit.is_some());
         self.stats.loads += u64::from(hit.is_none());
-        match is_current {
+        let is_void =
+            tags_of(value).any(|tag| self.removed_tags[earlier_removals..].contains(&tag));
+        match is_current && !is_void {
             true => drop(self.write(key, value, self.setup.time_to_live)),
             false => self.notify((Cause::Conflict, key, value, self.peek(key))),
         }
-        Some((value, Source::Loader))
+        Some((value, Source::Loader, false))
     }
 
     fn offer(&mut self, key: u64, value: u64) -> Option<u64> {
@@ -323,13 +352,19 @@ impl Reference {
         }
         let rejected = self.is_rejected(value);
         self.written += 1;
+        let own_refresh = refresh_after_of(value).filter(|_| self.setup.annotated);
         let entry = (!rejected).then_some(Entry {
             id: self.written,
             key,
             value,
             live_until: self.after(ttl),
             idle_until: self.after(self.setup.time_to_idle),
-            refresh_at: self.after(self.setup.refresh.map(|(age, _)| age)),
+            refresh_at: self.after(
+                self.setup
+                    .refresh
+                    .map(|(age, _)| own_refresh.unwrap_or(age)),
+            ),
+            retry_at: 0,
         });
         let end = self.entries.len();
         let place = self.position(key).map_or(end..end, |at| at..at + 1);
@@ -387,6 +422,31 @@ impl Reference {
         let value = self.entries.remove(self.position(key)?).value;
         self.notify((Cause::Removed, key, value, None));
         Some(value)
+    }
+
+    fn remove_in_bulk(&mut self, key: u64) {
+        self.stats.bulk_removals += u64::from(self.position(key).is_some());
+        self.remove(key);
+    }
+
+    /// All go at once, and are then reported in whichever order the cache chose.
+    fn remove_tagged(&mut self, tag: u64) -> u64 {
+        if !self.setup.annotated {
+            return 0;
+        }
+        self.removed_tags.push(tag);
+        let has_tag = |entry: &mut Entry| tags_of(entry.value).any(|own| own == tag);
+        let mut removed = Vec::from_iter(self.entries.extract_if(.., has_tag));
+        let count = removed.len() as u64;
+        self.stats.bulk_removals += count;
+        removed.iter().for_each(|entry| self.overtake(entry.key));
+        while !removed.is_empty() {
+            let next = self.reported.last().map(|event| event.1);
+            let at = removed.iter().position(|entry| Some(entry.key) == next);
+            let entry = removed.remove(at.expect("a tagged entry was not reported"));
+            self.notify((Cause::Removed, entry.key, entry.value, None));
+        }
+        count
     }
 
     /// The entry of the key `written` goes last.

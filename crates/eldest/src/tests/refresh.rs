@@ -4,7 +4,7 @@ use std::sync::mpsc::{self, Receiver};
 use std::task::Poll::Ready;
 
 use super::support::{
-    Cache, Hashing, Log, builder, in_each_policy, later, logged, poll, seconds, started,
+    Cache, Hashing, Log, at_once, builder, in_each_policy, later, logged, poll, seconds, started,
 };
 use crate::{Builder, Cause, ConfigError, ManualClock, Refresh, Source};
 
@@ -188,4 +188,60 @@ fn a_dropped_refresh_is_handed_off_again_after_the_pause() {
 fn a_pause_without_a_refresh_is_refused() {
     let error = builder(9).refresh_retry_after(seconds(1)).try_build();
     assert_eq!(error.unwrap_err(), ConfigError::RetryWithoutInterval);
+}
+
+in_each_policy!(a_value_is_marked_stale_from_its_refresh_time_until_it_is_renewed);
+fn a_value_is_marked_stale_from_its_refresh_time_until_it_is_renewed() {
+    let clock = ManualClock::new();
+    let cache = (builder(9).clock(clock.clone()).time_to_live(seconds(10)))
+        .refresh_after_of(|_, &value| (value > 0).then(|| seconds(value)))
+        .refresh_retry_after(seconds(3))
+        .build();
+    let look_up = |key, loaded: Result<Option<u64>, ()>| {
+        let found = cache.lookup(&key).or_try_load_optional(|| loaded);
+        found.map(|found| found.map(|found| (found.value, found.is_stale)))
+    };
+    cache.extend([(1, 2), (2, 0), (3, 2)]);
+    assert_eq!(look_up(1, Err(())), Ok(Some((2, false))));
+    clock.advance(seconds(2));
+    assert_eq!(look_up(1, Err(())), Ok(Some((2, true))));
+    assert_eq!(look_up(1, Ok(Some(9))), Ok(Some((2, true))), "in the pause");
+    assert_eq!(look_up(2, Ok(Some(9))), Ok(Some((0, false))), "never due");
+    assert_eq!((look_up(3, Ok(None)), cache.peek(&3)), (Ok(None), None));
+    clock.advance(seconds(3));
+    assert_eq!(look_up(1, Ok(Some(1))), Ok(Some((1, false))));
+    clock.advance(seconds(1));
+    assert_eq!(
+        look_up(1, Err(())),
+        Ok(Some((1, true))),
+        "no pause is left over"
+    );
+    clock.advance(seconds(9));
+    assert!(look_up(1, Err(())).is_err());
+    let absent = cache
+        .lookup(&4)
+        .or_try_load_optional_async(async { Ok::<_, ()>(None) });
+    assert_eq!(at_once(absent), Ok(None));
+    assert_eq!(
+        (cache.stats().stale_hits, cache.stats().load_failures),
+        (3, 3)
+    );
+}
+
+#[test]
+fn a_refresher_sees_the_old_value_and_its_removal_yields_to_a_later_write() {
+    for is_written in [false, true] {
+        let (queue, refreshes) = std::sync::mpsc::channel();
+        let cache = (builder(9).refresh_after(seconds(0)))
+            .refresher(move |refresh| queue.send(refresh).unwrap())
+            .build();
+        cache.put(1, 10);
+        assert!(cache.lookup(&1).or_load(|| unreachable!()).is_stale);
+        let refresh = refreshes.try_recv().unwrap();
+        is_written.then(|| cache.put(1, 11));
+        assert_eq!(*refresh.old_value(), 10);
+        refresh.remove();
+        assert_eq!(cache.peek(&1), is_written.then_some(11));
+        assert_eq!(cache.stats().load_failures, 0);
+    }
 }

@@ -36,6 +36,9 @@ pub enum Call {
     /// Drops the guard at this position, modulo their number.
     Unpin(usize),
     Lookup(Lookup),
+    RemoveTagged(u64),
+    ExpiresIn(u64),
+    SetTtl(u64, u64),
 }
 
 #[derive(Clone, Debug)]
@@ -49,9 +52,21 @@ pub struct Lookup {
     pub is_async: bool,
 }
 
-/// A lookup's value and source as one number.
-pub fn encode(value: u64, source: Source) -> u64 {
-    value * 10 + source as u64
+/// A lookup's value, source and staleness as one number.
+pub fn encode((value, source, is_stale): (u64, Source, bool)) -> u64 {
+    value * 100 + source as u64 * 10 + u64::from(is_stale)
+}
+
+/// None, one or two, of those below 8.
+pub fn tags_of(value: u64) -> impl Iterator<Item = u64> {
+    [value / 100 % 5, 5 + value / 500 % 5]
+        .into_iter()
+        .filter(|&tag| tag != 0 && tag < 8)
+}
+
+/// Some values have a refresh time of their own.
+pub fn refresh_after_of(value: u64) -> Option<u64> {
+    (value / 100).is_multiple_of(3).then_some(value / 300 % 6)
 }
 
 impl Call {
@@ -86,6 +101,8 @@ pub struct Setup {
     pub time_to_idle: Option<u64>,
     /// `refresh_after`, and perhaps `refresh_retry_after`.
     pub refresh: Option<(u64, Option<u64>)>,
+    /// Whether there is a `tags_of`, and a `refresh_after_of` beside any `refresh_after`.
+    pub annotated: bool,
 }
 
 /// Whether the listener makes its call on hearing of this. The contract leaves open when an expiry
@@ -153,6 +170,13 @@ impl Subject {
             builder = builder.refresh_after(seconds(age));
             if let Some(pause) = pause {
                 builder = builder.refresh_retry_after(seconds(pause));
+            }
+        }
+        if setup.annotated {
+            builder = builder.tags_of(|_, &value| tags_of(value).map(|tag| tag.to_string()));
+            if setup.refresh.is_some() {
+                builder =
+                    builder.refresh_after_of(|_, &value| refresh_after_of(value).map(seconds));
             }
         }
         if setup.sized {
@@ -247,8 +271,11 @@ impl Driver {
             }
             Call::Lookup(ref lookup) => {
                 let found = self.look_up(cache, lookup)?;
-                return Some(encode(found.value, found.source));
+                return Some(encode((found.value, found.source, found.is_stale)));
             }
+            Call::RemoveTagged(tag) => return Some(cache.remove_tagged(&tag.to_string()) as u64),
+            Call::ExpiresIn(key) => return cache.expires_in(&key).map(|left| left.as_secs()),
+            Call::SetTtl(key, ttl) => return Some(cache.set_ttl(&key, seconds(ttl)).into()),
         }
         None
     }

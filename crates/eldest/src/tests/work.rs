@@ -24,7 +24,7 @@ const LEN: u64 = 20_000;
 /// Some ten times fewer than a pass over one shard would take.
 const FEW: std::ops::Range<u64> = 1..LEN / 8 / 10;
 
-fn steps<R>(call: impl FnOnce() -> R) -> u64 {
+pub(super) fn steps<R>(call: impl FnOnce() -> R) -> u64 {
     STEPS.set(0);
     call();
     STEPS.get()

@@ -155,7 +155,7 @@ impl<K, V, S> LruCache<K, V, S> {
         key: K,
         token: LoadToken,
     ) {
-        self.record_load_at(shard.now(), shard, key, token);
+        self.record_load_at(shard.time(), shard, key, token);
     }
 
     #[inline]

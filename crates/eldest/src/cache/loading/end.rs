@@ -152,7 +152,7 @@ where
         let result = panics.attempt(|| value.clone());
         let measure = || (self.measure(&key, &value, None), self.now());
         let measured = panics.attempt(|| {
-            if self.hooks().size_of.is_some() || self.is_timed() {
+            if self.hooks().size_of.is_some() || !self.store().is_plain() {
                 Activity::Loading(id.load).run(measure)
             } else {
                 measure()
