@@ -3,6 +3,8 @@
 use std::path::PathBuf;
 use std::{fmt, io};
 
+use eldest::{ConfigError, TagError};
+
 use crate::bounds::{MAX_KEY_LEN, MAX_VALUE_COUNT};
 
 /// The result of a call on a disk cache.
@@ -79,6 +81,20 @@ pub enum Error {
         /// The file system's error.
         cause: io::Error,
     },
+    /// A setting of a tiered cache is out of range, or lacks another that it needs.
+    #[non_exhaustive]
+    InvalidSetting {
+        /// Which, and why.
+        cause: ConfigError,
+    },
+    /// A value's tags, or a tag to remove, pass a limit.
+    #[non_exhaustive]
+    InvalidTags {
+        /// Which limit.
+        cause: TagError,
+    },
+    /// `remove_tagged` was called on a cache without `tags_of`. Nothing was removed.
+    NoTags,
 }
 
 impl Error {
@@ -96,6 +112,10 @@ impl Error {
         }
     }
 
+    pub(crate) fn invalid_tags(cause: TagError) -> Self {
+        Self::InvalidTags { cause }
+    }
+
     /// The nearest [`io::ErrorKind`]; for [`Error::Io`], that of its cause.
     pub fn kind(&self) -> io::ErrorKind {
         match self {
@@ -103,6 +123,9 @@ impl Error {
             | Self::ZeroLimit
             | Self::InvalidValueCount { .. }
             | Self::InvalidIndex { .. }
+            | Self::InvalidSetting { .. }
+            | Self::InvalidTags { .. }
+            | Self::NoTags
             | Self::Incomplete { .. } => io::ErrorKind::InvalidInput,
             Self::Locked { .. } => io::ErrorKind::ResourceBusy,
             Self::NotAJournal { .. } | Self::Mismatch { .. } => io::ErrorKind::InvalidData,
@@ -151,6 +174,9 @@ impl fmt::Display for Error {
                 "{path:?} holds another cache, with app version {app_version} and value count {value_count}"
             ),
             Self::Closed => f.write_str("the cache is closed"),
+            Self::InvalidSetting { cause } => cause.fmt(f),
+            Self::InvalidTags { cause } => cause.fmt(f),
+            Self::NoTags => f.write_str("remove_tagged needs a cache that was opened with tags_of"),
             // Debug quotes the path: a file name from a journal may hold control characters.
             Self::Io {
                 operation,

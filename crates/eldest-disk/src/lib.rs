@@ -82,7 +82,9 @@
 //! # Memory, then disk, then the origin
 //!
 //! [`TieredCache`] puts an in-memory cache in front of this one, takes any string as a key, and runs
-//! a loader once for everyone who misses both. The `tokio` feature adds its async calls.
+//! a loader once for everyone who misses both. It can refresh values, serve old ones while the
+//! origin fails, and remove groups by tag. The `tokio` feature adds its async calls, and `serde`,
+//! `metrics` and `tracing` add what they do to [`eldest`].
 
 #![forbid(unsafe_code)]
 
@@ -107,10 +109,11 @@ mod tiered;
 mod tests;
 
 pub use cache::{Builder, DiskLruCache, Editor, Iter, Snapshot, ValueWriter};
+pub use eldest::{Found, Source, TagError};
 pub use error::{Error, Result};
 pub use files::ValueReader;
 pub use recovery::{EntryInfo, Finding, Inspection, Report, inspect};
-pub use tiered::{TieredBuilder, TieredCache, TieredStats, verify};
+pub use tiered::{Lookup, Refresh, TieredBuilder, TieredCache, TieredStats, verify};
 
 #[cfg(doctest)]
 #[doc = include_str!("../README.md")]

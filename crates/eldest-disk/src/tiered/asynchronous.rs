@@ -3,20 +3,24 @@
 //! A future holds its loader once and little else. What a miss needs is boxed when there is one,
 //! the loader first, so that nested caches neither multiply its size nor copy it over the stack.
 
+mod lookup;
+
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use parking_lot::Mutex;
+use eldest::TagError;
+use eldest::tier::Caller;
 
-use super::bulk::{Batch, Round, tokens_for};
-use super::handle::{TieredCache, infallible};
-use super::item::Item;
+use super::bulk::{Batch, promote_all};
+use super::handle::TieredCache;
+use super::lookup::{infallible, present};
 use super::pending::KeyToken;
+use super::refresh::Refresh;
 use super::tiers::Tiers;
 use super::workers::Task;
-use crate::error::Result;
+use crate::error::{Error, Result};
 
 /// These need the `tokio` feature. See [Async](#async).
 impl TieredCache {
@@ -25,19 +29,20 @@ impl TieredCache {
         if let Some(bytes) = self.tiers.in_memory(key) {
             return Some(bytes);
         }
-        let key = key.to_owned();
-        let found = self.start_read(move |tiers| tiers.promote(&key)).await;
-        self.tiers.count_if_missing(found)
+        let owned = key.into();
+        let promoted = self.start_read(move |tiers| tiers.promote(&owned, true));
+        self.tiers.answer(key, promoted.await)
     }
 
     /// The async form of [`get_with`](Self::get_with). `load` is polled only if this caller is the
     /// one to load.
-    pub async fn get_with_async(&self, key: &str, load: impl Future<Output = Bytes>) -> Bytes {
-        if let Some(bytes) = self.tiers.in_memory(key) {
-            return bytes;
-        }
-        let load = Box::pin(load);
-        infallible(Box::pin(self.load_one(key, async { Ok(load.await) })).await)
+    pub fn get_with_async<'a>(
+        &'a self,
+        key: &'a str,
+        load: impl Future<Output = Bytes>,
+    ) -> impl Future<Output = Bytes> {
+        let narrow = |answer| infallible(present(answer)).value;
+        (self.lookup(key)).run_async(false, load, |value| Ok(Some(value)), narrow)
     }
 
     /// The async form of [`try_get_with`](Self::try_get_with).
@@ -45,45 +50,13 @@ impl TieredCache {
     /// # Errors
     ///
     /// As for `try_get_with`.
-    pub async fn try_get_with_async<E: Send + Sync + 'static>(
-        &self,
-        key: &str,
+    pub fn try_get_with_async<'a, E: Send + Sync + 'static>(
+        &'a self,
+        key: &'a str,
         load: impl Future<Output = Result<Bytes, E>>,
-    ) -> Result<Bytes, Arc<E>> {
-        if let Some(bytes) = self.tiers.in_memory(key) {
-            return Ok(bytes);
-        }
-        let load = Box::pin(load);
-        Box::pin(self.load_one(key, load)).await
-    }
-
-    async fn load_one<E: Send + Sync + 'static>(
-        &self,
-        key: &str,
-        load: impl Future<Output = Result<Bytes, E>>,
-    ) -> Result<Bytes, Arc<E>> {
-        let (tiers, key) = (&self.tiers, Arc::<str>::from(key));
-        let (mut writing, mut evicted) = (None, Vec::new());
-        let read_or_load = async {
-            let token = tiers.token(&key);
-            let reader = (key.clone(), token.clone());
-            let read = self.start_read(move |tiers| tiers.read(&reader.0, &reader.1));
-            // This may be polled long after the read, when others have joined who must not get it.
-            let found = read.await.filter(|item| tiers.disk.is_live(item));
-            if let Some(item) = tiers.count_if_missing(found) {
-                return Ok(item);
-            }
-            let item = tiers.loaded(&key, load.await?);
-            if tiers.fill(&key, &item, &token, &mut evicted) {
-                writing = Some(self.start_fills(vec![token]));
-            }
-            Ok(item)
-        };
-        let item = (tiers.memory.try_get_with_async(key.clone(), read_or_load)).await?;
-        if let Some(writing) = writing {
-            writing.await;
-        }
-        Ok(item.value.into_bytes())
+    ) -> impl Future<Output = Result<Bytes, Arc<E>>> {
+        let narrow = |answer| present(answer).map(|found| found.value);
+        (self.lookup(key)).run_async(false, load, |loaded| loaded.map(Some), narrow)
     }
 
     /// The async form of [`get_all_with`](Self::get_all_with).
@@ -100,8 +73,9 @@ impl TieredCache {
             let loading = Box::pin(load(missing));
             async move { Ok(loading.await) }
         });
-        let batch = Batch::from_memory(&self.tiers, keys);
-        infallible(Box::pin(self.load_many(batch, load)).await)
+        let caller = Caller::new();
+        let batch = Batch::new(&self.tiers, &caller, keys);
+        infallible(Box::pin(self.load_many(batch, &caller, load)).await)
     }
 
     /// The async form of [`try_get_all_with`](Self::try_get_all_with).
@@ -120,14 +94,16 @@ impl TieredCache {
         F: Future<Output = Result<L, E>>,
     {
         let load = Box::new(move |missing| Box::pin(load(missing)));
-        let batch = Batch::from_memory(&self.tiers, keys);
-        Box::pin(self.load_many(batch, load)).await
+        let caller = Caller::new();
+        let batch = Batch::new(&self.tiers, &caller, keys);
+        Box::pin(self.load_many(batch, &caller, load)).await
     }
 
     async fn load_many<L, E, F>(
         &self,
-        mut batch: Batch,
-        load: impl FnMut(Vec<String>) -> F,
+        mut batch: Batch<'_, E>,
+        caller: &Caller,
+        mut load: impl FnMut(Vec<String>) -> F,
     ) -> Result<HashMap<String, Bytes>, Arc<E>>
     where
         L: IntoIterator<Item = (String, Bytes)>,
@@ -135,36 +111,22 @@ impl TieredCache {
         F: Future<Output = Result<L, E>>,
     {
         let tiers = &self.tiers;
-        if !batch.missing().is_empty() {
-            let promoting = self.start_read(move |tiers| {
-                batch.promote(tiers);
-                batch
-            });
-            batch = promoting.await;
-        }
-        // Rounds never overlap, so nobody waits for these locks. They only let each round's future
-        // borrow what is in them.
-        let (load, after) = (&Mutex::new(load), &Mutex::new((Vec::new(), Vec::new())));
-        let read_or_load = |in_flight: Vec<Arc<str>>| async move {
-            let tokens = Arc::new(tokens_for(tiers, &in_flight));
-            let reader = tokens.clone();
-            let mut round =
-                (self.start_read(move |tiers| Round::from_disk(tiers, in_flight, &reader))).await;
-            while let Some(missing) = round.missing(tiers) {
-                let loading = (load.lock())(missing);
-                let pairs = loading.await?;
-                let (writes, evicted) = &mut *after.lock();
-                writes.push(self.start_fills(round.accept(tiers, pairs, &tokens, evicted)));
+        while batch.begin_round() {
+            while let Some(reads) = batch.reads() {
+                let promoted = self.start_read(|tiers| promote_all(tiers, reads)).await;
+                batch.after_reads(promoted);
             }
-            Ok(round.finish())
-        };
-        let loaded = (tiers.memory).try_get_all_with_async(batch.missing(), read_or_load);
-        let loaded = loaded.await;
-        let (writes, _evicted) = std::mem::take(&mut *after.lock());
-        for writing in writes {
-            writing.await;
+            if let Some((missing, asked)) = batch.missing() {
+                let loader = async { Ok(asked.answer(tiers, load(missing).await?)) };
+                let loaded = caller.run_async(&tiers.memory, loader).await;
+                self.write_fills(batch.end_loads(loaded)).await;
+            }
+            while let Some((at, wait)) = batch.next_wait() {
+                let outcome = wait.await;
+                batch.after_wait(at, outcome);
+            }
         }
-        Ok(batch.finish(loaded?))
+        batch.finish()
     }
 
     /// The async form of [`put`](Self::put).
@@ -173,8 +135,8 @@ impl TieredCache {
     ///
     /// As for `put`.
     pub async fn put_async(&self, key: &str, value: impl Into<Bytes>) -> Result<()> {
-        let item = self.tiers.item(key, value.into(), None);
-        self.set_async(key, Some(item)).await
+        let (token, tags) = self.tiers.put(key, value.into(), None);
+        self.write_async(Some(token), tags).await
     }
 
     /// The async form of [`put_with_ttl`](Self::put_with_ttl).
@@ -188,8 +150,8 @@ impl TieredCache {
         value: impl Into<Bytes>,
         time_to_live: Duration,
     ) -> Result<()> {
-        let item = self.tiers.item(key, value.into(), Some(time_to_live));
-        self.set_async(key, Some(item)).await
+        let (token, tags) = self.tiers.put(key, value.into(), Some(time_to_live));
+        self.write_async(Some(token), tags).await
     }
 
     /// The async form of [`remove`](Self::remove).
@@ -198,7 +160,20 @@ impl TieredCache {
     ///
     /// As for [`put_async`](Self::put_async).
     pub async fn remove_async(&self, key: &str) -> Result<()> {
-        self.set_async(key, None).await
+        self.write_async(Some(self.tiers.set(key, None)), Ok(()))
+            .await
+    }
+
+    /// The async form of [`remove_tagged`](Self::remove_tagged).
+    ///
+    /// # Errors
+    ///
+    /// As for `remove_tagged`.
+    pub async fn remove_tagged_async(&self, tag: &str) -> Result<()> {
+        self.tiers.remove_tagged(tag)?;
+        let tiers = self.tiers.clone();
+        let write = move |_| tiers.disk.write_removed_tags();
+        self.workers.writers.start(Vec::new(), write).await
     }
 
     /// The async form of [`evict_all`](Self::evict_all).
@@ -220,14 +195,21 @@ impl TieredCache {
         self.start_sweep(|tiers| tiers.disk.flush()).await
     }
 
-    fn set_async(&self, key: &str, item: Option<Item>) -> Task<'_, Result<()>> {
-        let (tiers, token) = (self.tiers.clone(), self.tiers.set(key, item));
-        (self.workers.writers).start(vec![token], move |tokens| tiers.disk.write(&tokens[0]))
+    async fn write_async(&self, token: Option<KeyToken>, tags: Result<(), TagError>) -> Result<()> {
+        if let Some(token) = token {
+            let tiers = self.tiers.clone();
+            let write = move |tokens: Vec<_>| tiers.disk.write(&tokens[0]);
+            self.workers.writers.start(vec![token], write).await?;
+        }
+        tags.map_err(Error::invalid_tags)
     }
 
-    fn start_fills(&self, tokens: Vec<KeyToken>) -> Task<'_, ()> {
-        let tiers = self.tiers.clone();
-        (self.workers.writers).start(tokens, move |tokens| tiers.disk.write_fills(tokens))
+    async fn write_fills(&self, tokens: Vec<KeyToken>) {
+        if !tokens.is_empty() {
+            let tiers = self.tiers.clone();
+            let write = move |tokens| tiers.disk.write_fills(tokens);
+            self.workers.writers.start(tokens, write).await;
+        }
     }
 
     fn start_read<T: Send + 'static>(
@@ -245,5 +227,33 @@ impl TieredCache {
         self.workers
             .sweeper
             .start(Vec::new(), move |_| sweep(&tiers))
+    }
+}
+
+/// These need the `tokio` feature. As with a put, one that has been polled once takes effect.
+impl Refresh {
+    /// The async form of [`complete`](Self::complete).
+    ///
+    /// # Errors
+    ///
+    /// As for `complete`.
+    pub async fn complete_async(self, value: impl Into<Bytes>) -> Result<()> {
+        self.end_async(Some(value.into())).await
+    }
+
+    /// The async form of [`remove`](Self::remove).
+    ///
+    /// # Errors
+    ///
+    /// As for `remove`.
+    pub async fn remove_async(self) -> Result<()> {
+        self.end_async(None).await
+    }
+
+    async fn end_async(self, value: Option<Bytes>) -> Result<()> {
+        match self.end(value) {
+            Some((cache, token, tags)) => cache.write_async(token, tags).await,
+            None => Ok(()),
+        }
     }
 }

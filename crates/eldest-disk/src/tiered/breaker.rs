@@ -1,5 +1,6 @@
 //! Leaving a failing disk alone for a while.
 
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::time::Duration;
 
 use eldest::Clock;
@@ -20,12 +21,14 @@ pub(super) const PAUSE: Duration = Duration::from_secs(5);
 /// if the disk answered that the file is damaged or not ours to touch.
 pub(super) struct Breaker {
     clock: Clocks,
+    /// In a row. Changed under the lock of `state`, which calls on a sound disk so do not take.
+    /// Relaxed: a call that sees an old count makes one attempt more or less.
+    failures: AtomicU32,
     state: Mutex<State>,
 }
 
 #[derive(Default)]
 struct State {
-    failures: u32,
     /// The entries whose files have failed in this run of failures, until it trips.
     entries: Vec<u64>,
     retry_at: Duration,
@@ -33,12 +36,15 @@ struct State {
 
 impl Breaker {
     pub(super) fn new(clock: Clocks) -> Self {
-        let state = Mutex::default();
-        Self { clock, state }
+        Self {
+            clock,
+            failures: 0.into(),
+            state: Mutex::default(),
+        }
     }
 
     pub(super) fn is_tripped(&self) -> bool {
-        self.state.lock().failures >= FAILURES_TO_TRIP
+        self.failures.load(Relaxed) >= FAILURES_TO_TRIP
     }
 
     /// Whether `admit` would agree, for work whose success would not prove the disk sound.
@@ -59,8 +65,15 @@ impl Breaker {
         is_due
     }
 
-    pub(super) fn succeeded(&self) {
-        *self.state.lock() = State::default();
+    /// Returns whether that ended a run of failures.
+    pub(super) fn succeeded(&self) -> bool {
+        let has_failed = self.failures.load(Relaxed) > 0;
+        if has_failed {
+            let mut state = self.state.lock();
+            *state = State::default();
+            self.failures.store(0, Relaxed);
+        }
+        has_failed
     }
 
     pub(super) fn failed(&self, error: &Error) {
@@ -72,14 +85,15 @@ impl Breaker {
                 state.retry_at = Duration::ZERO;
                 return;
             }
-            if state.failures >= FAILURES_TO_TRIP || state.entries.contains(&entry) {
+            if self.is_tripped() || state.entries.contains(&entry) {
                 return;
             }
             state.entries.push(entry);
         }
-        state.failures = state.failures.saturating_add(1);
+        let failures = self.failures.load(Relaxed).saturating_add(1);
+        self.failures.store(failures, Relaxed);
         // Only on tripping: removals are never refused, and must not put the retry off for ever.
-        if state.failures == FAILURES_TO_TRIP {
+        if failures == FAILURES_TO_TRIP {
             state.retry_at = now.saturating_add(PAUSE);
         }
     }

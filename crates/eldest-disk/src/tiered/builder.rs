@@ -2,25 +2,28 @@
 
 use std::fmt;
 use std::path::Path;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use eldest::{Clock, LruCache, Policy};
+use eldest::{Clock, Policy, tier};
 
 use super::clocks::Clocks;
 use super::disk::DiskTier;
 use super::handle::TieredCache;
-use super::item::Item;
+use super::refresh::{Refresh, Refresher, WeakCache};
+use super::refreshes::Refreshes;
+use super::rules::{Rules, Span};
 use super::store::{self, Options};
-use super::tiers::Tiers;
+use super::tag_log::TagLog;
+use super::tiers::{Memory, Tiers};
 use crate::error::{Error, Result};
 use crate::files::{FileSystem, Native};
 
-/// Roughly what an entry takes in memory besides its key and value. It bounds tiny entries too.
-const MEMORY_OVERHEAD: u64 = 128;
+/// The label of an unnamed cache's metrics and traces.
+const UNNAMED: &str = "unnamed";
 
-type TimeToLiveOf = Box<dyn Fn(&str, &Bytes) -> Option<Duration> + Send + Sync>;
+type HandOff = Box<dyn Fn(Refresh) + Send + Sync>;
 
 impl TieredCache {
     /// Opens the cache in `directory`, creating that if need be.
@@ -31,7 +34,7 @@ impl TieredCache {
     ///
     /// # Errors
     ///
-    /// If a size is zero, or as for [`DiskLruCache::open`](crate::DiskLruCache::open).
+    /// If a size is zero, a setting lacks another that it needs, or as for [`DiskLruCache::open`](crate::DiskLruCache::open).
     pub fn open(directory: impl AsRef<Path>, memory_size: u64, disk_size: u64) -> Result<Self> {
         Self::builder(directory, memory_size, disk_size).open()
     }
@@ -54,8 +57,11 @@ pub struct TieredBuilder {
     count_blocks: bool,
     packed: bool,
     durable: bool,
-    time_to_live: Duration,
-    time_to_live_of: TimeToLiveOf,
+    rules: Rules,
+    refresh_retry_after: Option<Duration>,
+    refresher: Option<HandOff>,
+    max_wait: Option<Duration>,
+    name: Option<String>,
     clock: Option<Arc<dyn Clock>>,
 }
 
@@ -71,8 +77,15 @@ impl TieredBuilder {
             count_blocks: false,
             packed: false,
             durable: false,
-            time_to_live: Duration::MAX,
-            time_to_live_of: Box::new(|_, _| None),
+            rules: Rules {
+                time_to_live: Span::NEVER,
+                refresh_after: Span::NEVER,
+                tags_of: None,
+            },
+            refresh_retry_after: None,
+            refresher: None,
+            max_wait: None,
+            name: None,
             clock: None,
         }
     }
@@ -80,7 +93,7 @@ impl TieredBuilder {
     /// Expires each value this long after it is put or loaded, unless it has a time to live of its
     /// own. The deadline is stored with the value, so it holds across restarts.
     pub fn time_to_live(mut self, time_to_live: Duration) -> Self {
-        self.time_to_live = time_to_live;
+        self.rules.time_to_live.usual = time_to_live;
         self
     }
 
@@ -94,7 +107,72 @@ impl TieredBuilder {
         mut self,
         time_to_live_of: impl Fn(&str, &Bytes) -> Option<Duration> + Send + Sync + 'static,
     ) -> Self {
-        self.time_to_live_of = Box::new(time_to_live_of);
+        self.rules.time_to_live.rule = Some(Box::new(time_to_live_of));
+        self
+    }
+
+    /// Renews a value that is still in use once it is this old, as
+    /// [`eldest::Builder::refresh_after`] does, whichever tier has it. While the origin fails, callers
+    /// get the old value until its time to live ends.
+    ///
+    /// The time at which a value was stored is kept with it, so its age holds across restarts. One
+    /// that a cache without refresh or tags stored has no age, and is due at once.
+    pub fn refresh_after(mut self, age: Duration) -> Self {
+        self.rules.refresh_after.usual = age;
+        self
+    }
+
+    /// Derives the age at which to refresh from each value, whenever it is stored or read from disk.
+    ///
+    /// `None` falls back on [`refresh_after`](Self::refresh_after), and `Duration::MAX` means never.
+    pub fn refresh_after_of(
+        mut self,
+        refresh_after_of: impl Fn(&str, &Bytes) -> Option<Duration> + Send + Sync + 'static,
+    ) -> Self {
+        self.rules.refresh_after.rule = Some(Box::new(refresh_after_of));
+        self
+    }
+
+    /// After a refresh fails, serves the old value for this long before trying again. For values that
+    /// are not in memory, the latest 16,384 pauses are remembered. None outlasts a restart.
+    pub fn refresh_retry_after(mut self, pause: Duration) -> Self {
+        self.refresh_retry_after = Some(pause);
+        self
+    }
+
+    /// Hands each refresh to `hand_off` instead of running a caller's loader, so that nobody waits for
+    /// one. Plain [`get`](TieredCache::get) then triggers refreshes too. It runs on the thread or task
+    /// of the call that found the value stale. See [`Refresh`].
+    pub fn refresher(mut self, hand_off: impl Fn(Refresh) + Send + Sync + 'static) -> Self {
+        self.refresher = Some(Box::new(hand_off));
+        self
+    }
+
+    /// Lets a load that is older than this hold nobody up, as [`eldest::Builder::max_wait`] does. A
+    /// load's time includes its disk read.
+    pub fn max_wait(mut self, max_wait: Duration) -> Self {
+        self.max_wait = Some(max_wait);
+        self
+    }
+
+    /// Gives each value its tags, for [`remove_tagged`](TieredCache::remove_tagged). It is asked
+    /// whenever a value is stored or read from disk, so it also covers what was stored without it.
+    ///
+    /// A value may have up to [`eldest::MAX_TAGS`] tags of up to [`eldest::MAX_TAG_LEN`] bytes. One with
+    /// more is not stored: a put returns an error, and a load counts in
+    /// [`tag_errors`](crate::TieredStats::tag_errors).
+    pub fn tags_of<I: IntoIterator<Item: AsRef<str>>>(
+        mut self,
+        tags_of: impl Fn(&str, &Bytes) -> I + Send + Sync + 'static,
+    ) -> Self {
+        let checked = move |key: &str, bytes: &Bytes| tier::collect_tags(tags_of(key, bytes));
+        self.rules.tags_of = Some(Box::new(checked));
+        self
+    }
+
+    /// Names the cache in its metrics and traces.
+    pub fn name(mut self, name: impl Into<String>) -> Self {
+        self.name = Some(name.into());
         self
     }
 
@@ -162,6 +240,10 @@ impl TieredBuilder {
         if self.memory_size == 0 {
             return Err(Error::ZeroLimit);
         }
+        let clocks = (self.clock.clone()).map_or(Clocks::System(Instant::now()), Clocks::Custom);
+        let cache = Arc::<OnceLock<WeakCache>>::default();
+        // First, since it checks the settings.
+        let memory = self.memory(&clocks, &cache)?;
         let store = store::open(Options {
             fs: Arc::new(fs),
             path: self.directory.into(),
@@ -172,31 +254,70 @@ impl TieredBuilder {
             packed: self.packed,
             durable: self.durable,
         })?;
-
-        let clocks = (self.clock).map_or_else(|| Clocks::System(Instant::now()), Clocks::Custom);
-        let wall = clocks.clone();
-        let memory = LruCache::<Arc<str>, Item>::builder(self.memory_size)
-            .size_of(|key, item| (key.len() + item.value.len()) as u64 + MEMORY_OVERHEAD)
-            .policy(self.policy)
-            .reject_oversized()
-            .time_to_live_of(move |_, item| item.deadline.remaining(wall.wall()))
-            .clock(clocks.clone())
-            .build();
-
-        let (derive, fallback) = (self.time_to_live_of, self.time_to_live);
+        let (room, has_tags) = (
+            store::removed_tags_room(self.disk_size),
+            self.rules.tags_of.is_some(),
+        );
+        let tag_log = TagLog::open(&store.directory(), room, self.durable, has_tags)?;
+        let label = self.name.as_deref().unwrap_or(UNNAMED);
+        let pause = self.refresh_retry_after.unwrap_or_default();
+        let max_wait = self.max_wait.unwrap_or(Duration::MAX);
         let tiers = Arc::new(Tiers {
             memory,
-            disk: DiskTier::new(store, clocks.clone()),
+            disk: DiskTier::new(store, tag_log, label, clocks.clone()),
+            refreshes: Refreshes::new(pause, max_wait, clocks.clone()),
             clocks,
-            lifetime: Box::new(move |key, bytes| derive(key, bytes).unwrap_or(fallback)),
-            misses: 0.into(),
-            loads: 0.into(),
+            rules: self.rules,
+            refresher: (self.refresher).map(|hand_off| Refresher {
+                hand_off,
+                cache: cache.clone(),
+            }),
+            name: self.name,
         });
-        Ok(TieredCache {
+        let handle = TieredCache {
             #[cfg(feature = "tokio")]
             workers: Arc::new(super::workers::Workers::new()),
             tiers,
-        })
+        };
+        cache.get_or_init(|| WeakCache::of(&handle));
+        Ok(handle)
+    }
+
+    /// Its callbacks read only from items, and own none of the user's but the clock. So a [`Refresh`],
+    /// which keeps it alive, makes no cycle through them.
+    fn memory(&self, clocks: &Clocks, cache: &Arc<OnceLock<WeakCache>>) -> Result<Memory> {
+        let wall = clocks.clone();
+        let mut memory = Memory::builder(self.memory_size)
+            // Only a cache with a name times its loads.
+            .name(self.name.as_deref().unwrap_or(UNNAMED))
+            .size_of(|key, item| item.size(key.len()))
+            .policy(self.policy)
+            .reject_oversized()
+            .time_to_live_of(move |_, item| item.deadline().remaining(|| wall.wall()));
+        if self.clock.is_some() {
+            memory = memory.clock(clocks.clone());
+        }
+        if self.rules.refresh_after.is_set() {
+            let wall = clocks.clone();
+            memory =
+                memory.refresh_after_of(move |_, item| item.refresh_at().remaining(|| wall.wall()));
+        }
+        if let Some(pause) = self.refresh_retry_after {
+            memory = memory.refresh_retry_after(pause);
+        }
+        if self.refresher.is_some() {
+            let cache = cache.clone();
+            memory = memory.refresher(move |refresh| {
+                cache.get().inspect(|cache| cache.take_over(refresh.into()));
+            });
+        }
+        if let Some(max_wait) = self.max_wait {
+            memory = memory.max_wait(max_wait);
+        }
+        if self.rules.tags_of.is_some() {
+            memory = memory.tags_of(|_, item| item.tags().to_vec());
+        }
+        (memory.try_build()).map_err(|cause| Error::InvalidSetting { cause })
     }
 }
 

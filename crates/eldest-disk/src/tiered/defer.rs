@@ -1,9 +1,9 @@
-//! Keeping user code from running under the tier's locks.
+//! Keeping user code from running under the tier's locks, or while its thread has a load in flight.
 //!
-//! Two kinds could: the destructor of a value's owner, which runs wherever the last clone of its
-//! `Bytes` goes, perhaps deep in the memory tier; and a clock of the user's. So a thread takes a
-//! [`DeferDrops`] before any lock. Until that ends, the values that it drops wait in a list, and
-//! the user's clock stands still.
+//! Three kinds could: the destructor of a value's owner, which runs wherever the last clone of its
+//! `Bytes` goes, perhaps deep in the memory tier; a callback, such as the refresher; and a clock of
+//! the user's. So a thread takes a [`DeferDrops`] before any lock. Until that ends, the values that
+//! it drops and the callbacks wait in a list, and the user's clock can be made to stand still.
 
 use std::cell::{Cell, RefCell};
 use std::marker::PhantomData;
@@ -12,16 +12,25 @@ use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::time::Duration;
 
 use bytes::Bytes;
+use smallvec::SmallVec;
+
+enum Work {
+    Drop(Bytes),
+    Call(Box<dyn FnOnce() + Send + Sync>),
+}
+
+/// A put or a read from disk seldom drops more values than this, and then allocates nothing for it.
+type List = SmallVec<[Work; 3]>;
 
 // None has a destructor, so a cache works from those of other thread-locals too.
 thread_local! {
     static DEPTH: Cell<usize> = const { Cell::new(0) };
     static TIME: Cell<Option<Duration>> = const { Cell::new(None) };
     /// Empty, and without a buffer, whenever `DEPTH` is 0.
-    static DEFERRED: RefCell<ManuallyDrop<Vec<Bytes>>> = const { RefCell::new(ManuallyDrop::new(Vec::new())) };
+    static DEFERRED: RefCell<ManuallyDrop<List>> = const { RefCell::new(ManuallyDrop::new(List::new_const())) };
 }
 
-/// A guard, which nests. The end of the outermost drops the values.
+/// A guard, which nests. The end of the outermost does what was deferred.
 pub(super) struct DeferDrops {
     outer_time: Option<Duration>,
     /// It belongs to its thread, so no future can keep one over an await.
@@ -29,7 +38,7 @@ pub(super) struct DeferDrops {
 }
 
 impl DeferDrops {
-    /// For code that reads no clock.
+    /// For code that reads no clock under a lock.
     pub(super) fn new() -> Self {
         Self::at(TIME.get())
     }
@@ -47,14 +56,27 @@ impl DeferDrops {
         TIME.get()
     }
 
-    /// Ends the guard, and leaves it to the caller when to drop the values.
-    pub(super) fn end(self) -> Vec<Value> {
-        take_deferred().into_iter().map(Value::new).collect()
+    /// Ends the guard, and leaves it to the caller when to do what was deferred.
+    pub(super) fn end(self) -> Deferred {
+        Deferred(take_deferred().unwrap_or_default())
     }
 }
 
-fn take_deferred() -> Vec<Bytes> {
-    DEFERRED.with_borrow_mut(|deferred| std::mem::take(&mut **deferred))
+fn take_deferred() -> Option<List> {
+    DEFERRED.with_borrow_mut(|list| (!list.is_empty()).then(|| std::mem::take(&mut **list)))
+}
+
+fn defer(work: impl IntoIterator<Item = Work>) {
+    let _defer = DeferDrops::new();
+    DEFERRED.with_borrow_mut(|deferred| deferred.extend(work));
+}
+
+/// Runs a callback now, or at the end of this thread's guard if it has one.
+pub(super) fn when_unlocked(call: impl FnOnce() + Send + Sync + 'static) {
+    match DEPTH.get() {
+        0 => call(),
+        _ => defer([Work::Call(Box::new(call))]),
+    }
 }
 
 impl Drop for DeferDrops {
@@ -63,17 +85,37 @@ impl Drop for DeferDrops {
         let mut first_panic = None;
         // Still counted, so that what a destructor drops joins this loop instead of nesting.
         while DEPTH.get() == 1
-            && let deferred = take_deferred()
-            && !deferred.is_empty()
+            && let Some(deferred) = take_deferred()
         {
-            for bytes in deferred {
-                let panic = catch_unwind(AssertUnwindSafe(|| drop(bytes))).err();
-                first_panic = first_panic.or(panic);
+            for work in deferred {
+                let run = || match work {
+                    Work::Drop(bytes) => drop(bytes),
+                    Work::Call(call) => call(),
+                };
+                first_panic = first_panic.or(catch_unwind(AssertUnwindSafe(run)).err());
             }
         }
         DEPTH.set(DEPTH.get() - 1);
         if let Some(panic) = first_panic.filter(|_| !std::thread::panicking()) {
             resume_unwind(panic);
+        }
+    }
+}
+
+/// What a guard deferred. Dropping this does it, on any thread.
+#[derive(Default)]
+pub(super) struct Deferred(List);
+
+impl Deferred {
+    pub(super) fn append(&mut self, other: &mut Self) {
+        self.0.append(&mut other.0);
+    }
+}
+
+impl Drop for Deferred {
+    fn drop(&mut self) {
+        if !self.0.is_empty() {
+            defer(self.0.drain(..));
         }
     }
 }
@@ -87,6 +129,10 @@ impl Value {
         Self(Some(bytes))
     }
 
+    pub(super) fn as_bytes(&self) -> &Bytes {
+        self.0.as_ref().expect("taken only when consumed")
+    }
+
     /// For a caller that has no `DeferDrops`.
     pub(super) fn into_bytes(mut self) -> Bytes {
         self.0.take().unwrap_or_default()
@@ -97,15 +143,14 @@ impl std::ops::Deref for Value {
     type Target = [u8];
 
     fn deref(&self) -> &[u8] {
-        self.0.as_deref().unwrap_or_default()
+        self.as_bytes()
     }
 }
 
 impl Drop for Value {
     fn drop(&mut self) {
         if let Some(bytes) = self.0.take() {
-            let _defer = DeferDrops::new();
-            DEFERRED.with_borrow_mut(|deferred| deferred.push(bytes));
+            defer([Work::Drop(bytes)]);
         }
     }
 }

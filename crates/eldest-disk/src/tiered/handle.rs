@@ -1,15 +1,16 @@
 //! The public handle, and its blocking calls on single keys.
 
-use std::convert::Infallible;
 use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use eldest::TagError;
 
+use super::pending::KeyToken;
 use super::stats::TieredStats;
 use super::tiers::Tiers;
-use crate::error::Result;
+use crate::error::{Error, Result};
 
 /// A cache of bytes that looks in memory, then on disk, and then runs a loader.
 ///
@@ -52,24 +53,25 @@ pub struct TieredCache {
 
 impl TieredCache {
     /// Returns the key's value from memory, or else from disk, copying it to memory for the rest of
-    /// its life. It does not wait for a loader.
+    /// its life. It does not wait for a loader, but hands a stale value's refresh to a
+    /// [`refresher`](crate::TieredBuilder::refresher).
     pub fn get(&self, key: &str) -> Option<Bytes> {
         let tiers = &self.tiers;
-        let found = tiers.in_memory(key).or_else(|| tiers.promote(key));
-        tiers.count_if_missing(found)
+        (tiers.in_memory(key)).or_else(|| tiers.answer(key, tiers.promote(&key.into(), true)))
     }
 
     /// Returns the key's value from either tier, or else runs `load` and stores its result in both.
     ///
     /// Callers that miss together, blocking or async, share one disk read and one run of a loader.
     /// The caller that ran it also waits for the disk write; the others do not. The rules on
-    /// abandoned and nested loads, and on deadlock, are those of [`eldest::LruCache::get_with`].
+    /// abandoned and nested loads, on refresh and on deadlock are those of
+    /// [`eldest::LruCache::get_with`].
     ///
     /// # Panics
     ///
     /// If `load` loads its own key.
     pub fn get_with(&self, key: &str, load: impl FnOnce() -> Bytes) -> Bytes {
-        infallible(self.try_get_with(key, || Ok(load())))
+        self.lookup(key).or_load(load).value
     }
 
     /// Like [`get_with`](Self::get_with), for a loader that can fail.
@@ -77,31 +79,13 @@ impl TieredCache {
     /// # Errors
     ///
     /// The loader's error, which is not cached. Waiters with the same `E` share it; the others try
-    /// their own loaders.
+    /// their own loaders. A failed refresh returns the old value instead, if that is still there.
     pub fn try_get_with<E: Send + Sync + 'static>(
         &self,
         key: &str,
         load: impl FnOnce() -> Result<Bytes, E>,
     ) -> Result<Bytes, Arc<E>> {
-        let tiers = &self.tiers;
-        if let Some(bytes) = tiers.in_memory(key) {
-            return Ok(bytes);
-        }
-        let key = Arc::<str>::from(key);
-        let (mut fill, mut evicted) = (None, Vec::new());
-        let item = tiers.memory.try_get_with(key.clone(), || {
-            let token = tiers.token(&key);
-            if let Some(item) = tiers.count_if_missing(tiers.read(&key, &token)) {
-                return Ok(item);
-            }
-            let item = tiers.loaded(&key, load()?);
-            fill = tiers
-                .fill(&key, &item, &token, &mut evicted)
-                .then_some(token);
-            Ok(item)
-        })?;
-        tiers.disk.write_fills(fill);
-        Ok(item.value.into_bytes())
+        Ok(self.lookup(key).or_try_load(load)?.value)
     }
 
     /// Stores a value in both tiers, and waits for the disk. If the disk refuses the value but gives
@@ -112,9 +96,11 @@ impl TieredCache {
     /// If the key's old value may still be on disk. This cache never serves it again and keeps
     /// trying to remove it, but one that opens the directory before then might serve it. Memory has
     /// the new value all the same.
+    ///
+    /// Also if the value's tags pass a limit. It is then not stored, and the old value is removed.
     pub fn put(&self, key: &str, value: impl Into<Bytes>) -> Result<()> {
-        let item = self.tiers.item(key, value.into(), None);
-        self.tiers.disk.write(&self.tiers.set(key, Some(item)))
+        let (token, tags) = self.tiers.put(key, value.into(), None);
+        self.write(Some(token), tags)
     }
 
     /// Like [`put`](Self::put), with a time to live for this value in place of the cache's own.
@@ -129,8 +115,13 @@ impl TieredCache {
         value: impl Into<Bytes>,
         time_to_live: Duration,
     ) -> Result<()> {
-        let item = self.tiers.item(key, value.into(), Some(time_to_live));
-        self.tiers.disk.write(&self.tiers.set(key, Some(item)))
+        let (token, tags) = self.tiers.put(key, value.into(), Some(time_to_live));
+        self.write(Some(token), tags)
+    }
+
+    pub(super) fn write(&self, token: Option<KeyToken>, tags: Result<(), TagError>) -> Result<()> {
+        let written = token.map_or(Ok(()), |token| self.tiers.disk.write(&token));
+        written.and(tags.map_err(Error::invalid_tags))
     }
 
     /// Removes the key from both tiers, and waits for the disk.
@@ -140,6 +131,40 @@ impl TieredCache {
     /// As for [`put`](Self::put).
     pub fn remove(&self, key: &str) -> Result<()> {
         self.tiers.disk.write(&self.tiers.set(key, None))
+    }
+
+    /// [Removes](Self::remove) every entry to which [`tags_of`](crate::TieredBuilder::tags_of) gives
+    /// this tag, from both tiers, and waits for the disk. It looks at no entry on disk: one that has
+    /// the tag is dropped when it is next read, or evicted in its turn.
+    ///
+    /// A load that is under way, and whose value turns out to have the tag, answers only its own
+    /// caller. Other loads are untouched.
+    ///
+    /// ```
+    /// # let temp = tempfile::tempdir()?;
+    /// let open = || {
+    ///     eldest_disk::TieredCache::builder(temp.path(), 1 << 20, 1 << 30)
+    ///         .tags_of(|path, _page| path.split('/').next().map(str::to_owned))
+    ///         .open()
+    /// };
+    /// let cache = open()?;
+    /// cache.put("news/today", "rain")?;
+    /// cache.put("about/us", "hello")?;
+    /// cache.remove_tagged("news")?;
+    /// drop(cache);
+    ///
+    /// let cache = open()?;
+    /// assert!(cache.get("news/today").is_none() && cache.get("about/us").is_some());
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// If the disk could not record the removal. As with [`put`](Self::put), this cache never serves
+    /// those values again and keeps trying. Also if the tag is too long, or there is no `tags_of`.
+    pub fn remove_tagged(&self, tag: &str) -> Result<()> {
+        self.tiers.remove_tagged(tag)?;
+        self.tiers.disk.write_removed_tags()
     }
 
     /// Empties both tiers, and waits until the files are deleted. Other calls do not wait for that.
@@ -167,17 +192,18 @@ impl TieredCache {
     pub fn stats(&self) -> TieredStats {
         self.tiers.stats()
     }
+
+    /// What [`TieredBuilder::name`](crate::TieredBuilder::name) set.
+    pub fn name(&self) -> Option<&str> {
+        self.tiers.name.as_deref()
+    }
 }
 
 impl fmt::Debug for TieredCache {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("TieredCache")
-            .field("directory", &self.tiers.disk.directory())
+            .field("directory", &self.tiers.disk.store.path())
             .field("stats", &self.stats())
             .finish()
     }
-}
-
-pub(super) fn infallible<T>(result: Result<T, Arc<Infallible>>) -> T {
-    result.unwrap_or_else(|never| match *never {})
 }

@@ -39,7 +39,6 @@ pub(super) struct Entry<'a> {
 pub(super) struct Stored {
     pub(super) value: Bytes,
     pub(super) deadline: Deadline,
-    #[allow(dead_code)]
     pub(super) meta: Bytes,
     pub(super) hit: HitFlag,
 }
@@ -94,8 +93,10 @@ pub(super) trait Store: Send + Sync {
     fn usage(&self) -> Usage;
 
     /// The directory that is in use now, for the tier's own `removed-tags` files.
-    #[allow(dead_code)]
     fn directory(&self) -> Arc<Directory>;
+
+    /// Evicts, because the file system had no room for `len` bytes of those. `false` if that cannot help.
+    fn make_room(&self, len: u64, context: &dyn Context) -> bool;
 
     /// Absolute.
     fn path(&self) -> &Path;
@@ -118,9 +119,8 @@ pub(super) struct Options {
 }
 
 /// The bytes of a packed store's size that are kept for all the `removed-tags` files together.
-#[allow(dead_code)]
 pub(super) fn removed_tags_room(max_size: u64) -> u64 {
-    (max_size / 32).min(1 << 20)
+    (max_size / 32).clamp(12 << 10, 12 << 20)
 }
 
 pub(super) fn open(options: Options) -> Result<Box<dyn Store>> {

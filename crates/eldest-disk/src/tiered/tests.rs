@@ -121,7 +121,7 @@ fn wait_until(condition: impl Fn() -> bool) {
 /// Waits until `count` calls have missed memory, and then joined or started a load.
 #[track_caller]
 fn wait_for_loading_calls(cache: &TieredCache, count: u64) {
-    wait_until(|| cache.tiers.memory.miss_count() == 2 * count);
+    wait_until(|| cache.tiers.memory.miss_count() == count);
 }
 
 /// Runs `work` on another thread, and fails if it hangs.

@@ -1,57 +1,56 @@
-//! Reading an entry, and checking it.
+//! Reading an entry, and removing one that turns out to be useless.
 
 use super::DiskTier;
-use crate::tiered::defer::Value;
 use crate::tiered::item::Item;
-use crate::tiered::pending::{KeyToken, Source};
+use crate::tiered::pending::Location;
+use crate::tiered::store::Stored;
+
+/// What the disk tier has for a key. It has yet to be checked for expiry and removed tags.
+pub(in crate::tiered) enum Read {
+    /// A value on its way to the disk.
+    Pending(Item),
+    Stored(Stored),
+    Damaged,
+    /// Also after an error that may pass, and leave the entry as good as it was.
+    Nothing,
+}
 
 impl DiskTier {
-    /// The key's live value, from its pending change if the disk is behind. An error is a miss.
-    pub(in crate::tiered) fn read(&self, key: &str, token: &KeyToken) -> Option<Item> {
-        let item = match token.source() {
-            Source::Disk => self.read_entry(key, token)?,
-            Source::Pending(item) if self.is_live(&item) => item,
-            Source::Pending(_) | Source::Nowhere => return None,
-        };
-        self.stats.lock().disk_hits += 1;
-        Some(item)
+    pub(in crate::tiered) fn read(&self, key: &str) -> Read {
+        match self.pending.locate(key) {
+            Location::Disk => self.read_entry(key),
+            Location::Pending(item) => Read::Pending(item),
+            Location::Nowhere => Read::Nothing,
+        }
     }
 
-    fn read_entry(&self, key: &str, token: &KeyToken) -> Option<Item> {
+    fn read_entry(&self, key: &str) -> Read {
         // A miss in the index says nothing of the disk's health, so it must not use up a retry.
-        if !self.store.contains(key) || !self.reads.admit() {
-            return None;
+        if self.reads.is_tripped() && !(self.store.contains(key) && self.reads.admit()) {
+            return Read::Nothing;
         }
         match self.store.get(key) {
-            Ok(stored) => {
-                self.reads.succeeded();
-                let item = stored.map(|stored| Item {
-                    value: Value::new(stored.value),
-                    deadline: stored.deadline,
-                    hit: stored.hit,
-                });
-                if item.as_ref().is_none_or(|item| self.is_live(item)) {
-                    return item;
-                }
+            Ok(Some(stored)) => {
+                self.record_success(&self.reads);
+                Read::Stored(stored)
             }
+            Ok(None) => Read::Nothing,
             Err(error) => {
                 self.record_error(&self.reads, &error);
-                // Any other error may pass, and leave the entry as good as it was.
-                if error.kind() != std::io::ErrorKind::InvalidData {
-                    return None;
+                match error.kind() {
+                    std::io::ErrorKind::InvalidData => Read::Damaged,
+                    _ => Read::Nothing,
                 }
             }
         }
-        self.discard(key, token);
-        None
     }
 
-    /// Frees the room of a useless entry, which reading it has just made newest.
-    fn discard(&self, key: &str, token: &KeyToken) {
+    /// Frees the room of a useless entry, which reading it has just made newest. If the key is being
+    /// written or has been since, the entry is no longer the one that was read.
+    pub(in crate::tiered) fn discard(&self, key: &str, was_written: impl FnOnce() -> bool) {
         let _defer = self.clocks.freeze();
-        // If the key is being written or has been since, the entry is no longer the one we read.
-        if let Some(_writing) = token.locks.writing.try_lock()
-            && !token.is_stale()
+        if let Some(_turn) = self.pending.try_begin_writing(key)
+            && !was_written()
             && self.store.contains(key)
             && let Err(error) = self.store.remove(key, self)
         {

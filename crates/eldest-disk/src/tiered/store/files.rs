@@ -154,6 +154,12 @@ impl Store for FileStore {
         self.cache.current_directory()
     }
 
+    fn make_room(&self, len: u64, context: &dyn Context) -> bool {
+        let has_helped = self.cache.make_room(len, 0, context.now());
+        self.update_usage();
+        has_helped
+    }
+
     fn path(&self) -> &Path {
         self.cache.directory()
     }

@@ -5,7 +5,6 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use super::super::breaker::{FAILURES_TO_TRIP, PAUSE};
-use super::super::pending::MAX_NEEDS_DELETE;
 use super::*;
 
 #[test]
@@ -206,7 +205,7 @@ fn too_many_failed_removals_become_one_clear() {
     // As if abandoned, so that the disk cache still lists the old copy.
     drop(cache.tiers.set("k", None));
     env.break_disk();
-    for number in 0..MAX_NEEDS_DELETE + 10 {
+    for number in 0..16_384 + 10 {
         drop(cache.tiers.set(&number.to_string(), None));
     }
     let stats = cache.stats();

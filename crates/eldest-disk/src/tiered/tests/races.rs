@@ -34,7 +34,7 @@ fn callers_share_one_disk_read() {
         |cache| cache.get_with("k", || unreachable!()),
         |cache| cache.get("k").unwrap(),
     ];
-    for look_up in lookups {
+    for (look_up, takes_turns) in lookups.into_iter().zip([false, true]) {
         let env = TestEnv::default();
         let cache = env.open_with_old_on_disk();
         thread::scope(|scope| {
@@ -43,8 +43,11 @@ fn callers_share_one_disk_read() {
                 scope.spawn(|| assert_eq!(look_up(&cache), "old"));
             }
             stall.wait_until_reached();
-            // A `get` waits with a token, and a loading call after a second miss in memory.
-            wait_until(|| tokens(&cache) > 4 || cache.tiers.memory.miss_count() == 8);
+            // A `get` waits for its turn, and a loading call has joined the load once it has missed.
+            wait_until(|| match takes_turns {
+                true => tokens(&cache) == 4,
+                false => cache.tiers.memory.miss_count() == 4,
+            });
         });
         assert_eq!(cache.stats().disk_hits, 1);
     }
@@ -73,8 +76,7 @@ fn a_waiter_takes_over_from_a_loader_that_panics() {
 
 #[test]
 fn a_waiter_that_takes_over_after_a_removal_fills_both_tiers() {
-    // A bulk call misses memory once more, before its first look at the disk.
-    for (load, looks) in LOADS.into_iter().zip([2, 3]) {
+    for load in LOADS {
         let env = TestEnv::default();
         let cache = env.open();
         thread::scope(|scope| {
@@ -86,38 +88,13 @@ fn a_waiter_that_takes_over_after_a_removal_fills_both_tiers() {
                 })
             });
             pause.wait_until_reached();
-            let misses = cache.tiers.memory.miss_count();
             let cache = &cache;
             scope.spawn(move || load(cache, &mut || "fresh".into()));
-            wait_until(|| cache.tiers.memory.miss_count() == misses + looks);
+            wait_for_loading_calls(cache, 2);
             cache.remove("k").unwrap();
         });
         env.assert_both_tiers(&cache, "k", Some("fresh"));
     }
-}
-
-#[test]
-fn a_load_detached_just_before_its_token_leaves_the_tiers_agreeing() {
-    let detached_load = |cache: &TieredCache| {
-        let (tiers, token) = (&cache.tiers, cache.tiers.token("k"));
-        let item = tiers.loaded("k", "detached".into());
-        let fill = tiers
-            .fill(&"k".into(), &item, &token, &mut Vec::new())
-            .then_some(token);
-        tiers.disk.write_fills(fill);
-    };
-    let env = TestEnv::default();
-    let cache = env.open();
-    cache.put("k", "new").unwrap();
-    detached_load(&cache);
-    env.assert_both_tiers(&cache, "k", Some("new"));
-
-    cache.remove("k").unwrap();
-    cache.get_with("k", || {
-        detached_load(&cache);
-        "attached".into()
-    });
-    env.assert_both_tiers(&cache, "k", Some("detached"));
 }
 
 #[test]
@@ -258,7 +235,7 @@ fn the_disk_is_not_read_before_it_has_caught_up() {
     assert_eq!(cache.get("k"), None);
     // A put that comes before the clear is not lost to it.
     cache.put("other", "v").unwrap();
-    cache.tiers.disk.clear_if_pending().unwrap();
+    cache.tiers.disk.clear_if_owed().unwrap();
     env.assert_both_tiers(&cache, "k", None);
     env.assert_both_tiers(&cache, "other", Some("v"));
 }
@@ -269,13 +246,12 @@ fn a_put_that_an_earlier_writer_applies_is_not_lost_to_an_earlier_clear() {
     let cache = env.open();
     let earlier = cache.tiers.set("k", None);
     let put = thread::scope(|scope| {
-        let _writing = earlier.locks.writing.lock();
+        let _writing = earlier.begin_writing();
         // It finds no clear pending, and then waits for the key's lock.
         scope.spawn(|| cache.flush().unwrap());
-        wait_until(|| tokens(&cache) == 2);
+        wait_until(|| tokens(&cache) == 4);
         cache.tiers.clear();
-        let item = cache.tiers.item("k", "new".into(), None);
-        cache.tiers.set("k", Some(item))
+        cache.tiers.put("k", "new".into(), None).0
     });
     cache.tiers.disk.write(&put).unwrap();
     drop((earlier, put));
@@ -291,7 +267,7 @@ fn a_removal_learns_of_a_failure_that_another_thread_met() {
     // This fill takes the removal's place, and fails.
     cache.get_with("k", || "loaded".into());
     assert_eq!(env.after_kill().get("k").unwrap(), "old");
-    // Even once `needs_delete` has overflowed into a clear.
+    // Even once the owed keys have overflowed into a clear.
     cache.tiers.clear();
     cache.tiers.disk.write(&removal).unwrap_err();
 }
@@ -304,9 +280,8 @@ fn a_clear_waits_for_a_writer_that_has_not_opened_its_edit_yet() {
         let stall = env.fs.stall(Op::Stat, "journal");
         scope.spawn(|| cache.put("k", "stale").unwrap());
         stall.wait_until_reached();
-        assert!(cache.tiers.disk.clearing.try_write().is_none());
         scope.spawn(|| cache.evict_all().unwrap());
-        wait_until(|| cache.tiers.disk.clearing.try_read().is_none());
+        wait_until(|| cache.tiers.disk.pending.is_clearing());
     });
     env.assert_both_tiers(&cache, "k", None);
 }

@@ -96,6 +96,14 @@ impl<K, V, S> Load<K, V, S> {
         self
     }
 
+    /// For a load that renews a stale value from a lower tier: it fails as a refresh does.
+    #[must_use]
+    pub fn into_refresh(mut self) -> Self {
+        let (_, token) = self.in_flight.as_mut().expect("taken only when consumed");
+        token.purpose = Purpose::Refresh;
+        self
+    }
+
     /// For a tier, which may yet decide that a refresh needs no loader.
     pub(super) fn without_span(mut self) -> Self {
         self.span = None;
