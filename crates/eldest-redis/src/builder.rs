@@ -2,16 +2,17 @@
 
 use std::fmt;
 use std::ops::RangeInclusive;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use eldest::{LruCache, Policy};
+use eldest::{LruCache, Policy, tier};
 
+use crate::cache::refresh_hook;
 use crate::config::{Config, MAX_TIME_TO_LIVE, MIN_TIME_TO_LIVE};
 use crate::link::{Link, Servers, Settings, TrustTable};
-use crate::memory::{Expiring, Memory};
+use crate::memory::{Item, Memory};
 use crate::record::{Key, Records};
-use crate::{Codec, Error, FleetCache};
+use crate::{Codec, Error, FleetCache, Refresh};
 
 /// For `max_staleness`, `lease` and `max_wait`. Timers are too coarse for less.
 const PERIODS: RangeInclusive<Duration> =
@@ -27,10 +28,12 @@ const MAX_VALUE_LEN: usize = 512 << 20;
 pub struct FleetBuilder<V> {
     servers: Servers,
     namespace: String,
+    name: String,
+    max_size: u64,
     app_version: u32,
     max_staleness: Duration,
     is_tracking: bool,
-    entries: eldest::Builder<Key, Expiring<V>>,
+    entries: eldest::Builder<Key, Item<V>>,
     config: Config<V>,
 }
 
@@ -46,7 +49,9 @@ impl<V: Clone + Send + Sync + 'static> FleetBuilder<V> {
                 url,
                 ..Servers::default()
             },
+            name: namespace.clone(),
             namespace,
+            max_size,
             app_version: 1,
             max_staleness: Duration::from_secs(3),
             is_tracking: true,
@@ -55,6 +60,11 @@ impl<V: Clone + Send + Sync + 'static> FleetBuilder<V> {
                 codec,
                 time_to_live: Duration::ZERO,
                 time_to_live_of: None,
+                refresh_after: None,
+                refresh_after_of: None,
+                refresh_retry_after: None,
+                refresher: None,
+                tags_of: None,
                 max_value_len: 1 << 20,
                 lease: Duration::from_secs(3),
                 max_wait: Duration::from_secs(30),
@@ -81,6 +91,69 @@ impl<V: Clone + Send + Sync + 'static> FleetBuilder<V> {
         self
     }
 
+    /// Renews a value that is still in use once it is this old, wherever it was stored.
+    ///
+    /// The next call with a loader, in any process, runs it and returns the new value. Meanwhile
+    /// everyone else gets the old one without waiting. If the loader returns an error, that caller
+    /// gets the old value too, until its time to live ends.
+    ///
+    /// A refresh whose future is dropped has failed. If callers have deadlines shorter than the
+    /// origin's answers, use a [`refresher`](Self::refresher).
+    pub fn refresh_after(mut self, age: Duration) -> Self {
+        self.config.refresh_after = Some(age);
+        self
+    }
+
+    /// Derives a [refresh time](Self::refresh_after) from each value, as it is read or loaded.
+    ///
+    /// `None` falls back on `refresh_after`, and `Duration::MAX` means never.
+    pub fn refresh_after_of(
+        mut self,
+        refresh_after_of: impl Fn(&str, &V) -> Option<Duration> + Send + Sync + 'static,
+    ) -> Self {
+        self.config.refresh_after_of = Some(Box::new(refresh_after_of));
+        self
+    }
+
+    /// After a refresh fails, no process tries that key again for this long, so that an origin which
+    /// is down does not get every request. The value still expires on time.
+    pub fn refresh_retry_after(mut self, pause: Duration) -> Self {
+        self.config.refresh_retry_after = Some(pause);
+        self
+    }
+
+    /// Hands each refresh to `hand_off` instead of running a caller's loader, so that nobody waits
+    /// for one. [`get_async`](FleetCache::get_async) then triggers refreshes too.
+    ///
+    /// It is called in one process of the fleet, in a task on the cache's runtime, and should not
+    /// block. See [`Refresh`].
+    pub fn refresher(mut self, hand_off: impl Fn(Refresh<V>) + Send + Sync + 'static) -> Self {
+        self.config.refresher = Some(Box::new(hand_off));
+        self
+    }
+
+    /// Gives each value the tags by which [`remove_tagged_async`](FleetCache::remove_tagged_async)
+    /// finds it. It is asked whenever a value is stored or read from Redis, and must give the same
+    /// answer each time. A process honours only the tags that its own function gives.
+    ///
+    /// A value with over [`MAX_TAGS`](crate::MAX_TAGS) tags, or one of over
+    /// [`MAX_TAG_LEN`](crate::MAX_TAG_LEN) bytes, is not stored, and the key's old value goes. A `put`
+    /// fails; a load returns it, and [`FleetStats::last_error`](crate::FleetStats::last_error) says why.
+    pub fn tags_of<I>(mut self, tags_of: impl Fn(&str, &V) -> I + Send + Sync + 'static) -> Self
+    where
+        I: IntoIterator<Item: AsRef<str>>,
+    {
+        let collect = move |key: &str, value: &V| tier::collect_tags(tags_of(key, value));
+        self.config.tags_of = Some(Arc::new(collect));
+        self
+    }
+
+    /// Names the cache in metrics and traces. The default is its namespace.
+    pub fn name(mut self, name: impl Into<String>) -> Self {
+        self.name = name.into();
+        self
+    }
+
     /// The longest that this process may serve a value after another has removed or replaced it, and
     /// the longest that a call waits on a silent Redis. From 50 ms to a day; the default is 3 s.
     ///
@@ -101,8 +174,7 @@ impl<V: Clone + Send + Sync + 'static> FleetBuilder<V> {
     /// How long a load may take. After that its waiters load for themselves, and its lease is no
     /// longer renewed. From 50 ms to a day; the default is 30 s.
     ///
-    /// A caller that shares another's lookup, in the same process, allows that one to wait and then
-    /// to load. So it gives up after twice this.
+    /// A caller may wait first for others in its own process, and so gives up within twice this.
     pub fn max_wait(mut self, max_wait: Duration) -> Self {
         self.config.max_wait = max_wait;
         self
@@ -117,7 +189,7 @@ impl<V: Clone + Send + Sync + 'static> FleetBuilder<V> {
 
     /// The most bytes that a value may encode to, up to 512 MiB. The default is 1 MiB.
     ///
-    /// A `put` of a larger one fails. A loaded one is returned, but not shared.
+    /// A `put` of a larger one fails. A loaded one stays in the memory of the process that loaded it.
     pub fn max_value_len(mut self, max_value_len: usize) -> Self {
         self.config.max_value_len = max_value_len;
         self
@@ -209,20 +281,46 @@ impl<V: Clone + Send + Sync + 'static> FleetBuilder<V> {
     /// If a setting is wrong, or this is called outside a tokio runtime.
     pub fn connect_lazy(self) -> Result<FleetCache<V>, Error> {
         self.check_ranges()?;
-        let entries = self.entries.try_build();
+        let (config, cache) = (&self.config, Arc::new(OnceLock::new()));
+        let mut entries = self.entries.name(&self.name).max_wait(config.max_wait);
+        if config.refreshes() {
+            entries = entries.refresh_after_of(|_, item| Some(item.due_in()));
+        }
+        if let Some(pause) = config.refresh_retry_after {
+            entries = entries.refresh_retry_after(pause);
+        }
+        if config.refresher.is_some() {
+            entries = entries.refresher(refresh_hook(Arc::clone(&cache)));
+        }
+        if let Some(tags_of) = config.tags_of.clone() {
+            entries =
+                entries.tags_of(move |key, item| tags_of(key, &item.value).unwrap_or_default());
+        }
+        let entries = entries.try_build();
         let entries = entries.map_err(|error| Error::config(error.to_string()))?;
         let trust = Arc::new(TrustTable::default());
-        let memory = Arc::new(Memory::new(entries, Arc::clone(&trust)));
-        let records = Records::new(self.app_version);
+        let (refreshes, has_tags) = (config.refreshes(), config.tags_of.is_some());
+        let memory = Arc::new(Memory::new(
+            entries,
+            Arc::clone(&trust),
+            (refreshes, has_tags),
+        ));
+        let records = Records::new(self.app_version, refreshes || has_tags);
         let settings = Settings {
-            cache_name: self.namespace.clone(),
+            cache_name: self.name,
             namespace: self.namespace,
             max_staleness: self.max_staleness,
             max_value_len: self.config.max_value_len,
             is_tracking: self.is_tracking,
         };
         let (link, task) = Link::start(&self.servers, records, settings, trust, memory.clone())?;
-        Ok(FleetCache::assemble(memory, link, self.config, task))
+        Ok(FleetCache::assemble(
+            memory,
+            link,
+            self.config,
+            task,
+            &cache,
+        ))
     }
 
     fn check_ranges(&self) -> Result<(), Error> {
@@ -242,6 +340,8 @@ impl<V: Clone + Send + Sync + 'static> FleetBuilder<V> {
                 "max_value_len must be from 1 to {MAX_VALUE_LEN}, not {}",
                 config.max_value_len
             )
+        } else if self.max_size == 0 {
+            "max_size, which limits this process's memory, must be at least 1".to_owned()
         } else if self.namespace.len() > MAX_NAMESPACE_LEN {
             format!("the namespace must have at most {MAX_NAMESPACE_LEN} bytes")
         } else {

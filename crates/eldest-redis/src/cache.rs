@@ -1,26 +1,34 @@
 //! The public handle. What follows a miss in memory is in the modules below.
 
-mod in_flight;
 mod load;
+mod lookup;
 mod read;
+mod refresh;
+mod request;
 mod resolve;
+mod store;
 
 use std::collections::{HashMap, HashSet};
 use std::convert::Infallible;
 use std::fmt;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock, Weak};
 use std::time::Duration;
 
+use eldest::tier;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tokio::task::AbortHandle;
 
+pub use lookup::Lookup;
+pub use refresh::Refresh;
+pub(crate) use refresh::refresh_hook;
+
 use crate::config::{Config, MAX_TIME_TO_LIVE, MIN_TIME_TO_LIVE, check_len};
-use crate::link::{Link, Name};
+use crate::link::{Link, LocalCache, Name, NoReply};
 use crate::memory::Memory;
 use crate::record::{Key, MAX_KEY_LEN};
 use crate::stats::Counter;
-use crate::{Codec, Error, FleetBuilder, FleetStats, Json};
+use crate::{Codec, Error, ErrorKind, FleetBuilder, FleetStats, Json, tags};
 
 #[derive(Default)]
 struct Counters {
@@ -28,14 +36,18 @@ struct Counters {
     shared_loads: Counter,
     loads: Counter,
     stored_loads: Counter,
+    refreshes: Counter,
+    load_failures: Counter,
+    stale_hits: Counter,
+    tag_errors: Counter,
     decode_failures: Counter,
 }
 
-struct Shared<V> {
+pub(crate) struct Shared<V> {
     memory: Arc<Memory<V>>,
     link: Arc<Link>,
     config: Config<V>,
-    counters: Counters,
+    counters: Arc<Counters>,
     supervisor: AbortHandle,
 }
 
@@ -88,19 +100,22 @@ impl<V: Clone + Send + Sync + 'static> FleetCache<V> {
         FleetBuilder::new(url.into(), namespace.into(), max_size, Box::new(codec))
     }
 
+    /// `handle` is where the engine's hook finds the cache.
     pub(crate) fn assemble(
         memory: Arc<Memory<V>>,
         link: Arc<Link>,
         config: Config<V>,
         supervisor: AbortHandle,
+        handle: &OnceLock<Weak<Shared<V>>>,
     ) -> Self {
         let shared = Arc::new(Shared {
             memory,
             link,
             config,
-            counters: Counters::default(),
+            counters: Arc::default(),
             supervisor,
         });
+        handle.get_or_init(|| Arc::downgrade(&shared));
         Self { shared }
     }
 
@@ -113,8 +128,10 @@ impl<V: Clone + Send + Sync + 'static> FleetCache<V> {
         if let Some(value) = self.shared.memory.get(key) {
             return Some(value);
         }
-        let mut found = Box::pin(self.shared.fetch(vec![key.into()])).await;
-        found.pop().map(|(_, value)| value)
+        let mut found = None;
+        let fetch = (self.shared).fetch(vec![key.into()], |_, value| found = Some(value));
+        Box::pin(fetch).await;
+        found
     }
 
     /// Like [`get_async`](Self::get_async) for many keys, in one round trip for every 256 that
@@ -123,10 +140,11 @@ impl<V: Clone + Send + Sync + 'static> FleetCache<V> {
         &self,
         keys: impl IntoIterator<Item = impl AsRef<str>>,
     ) -> HashMap<String, V> {
-        let (mut found, missing) = self.sort_by_presence(keys);
-        for (key, value) in self.shared.fetch(missing).await {
-            found.insert(key.to_string(), value);
-        }
+        let memory = &self.shared.memory;
+        let (mut found, missing) = sort_by_presence(keys, |key| memory.get(key).ok_or(()));
+        let missing = missing.into_iter().map(|(key, ())| key).collect();
+        let add = |key: &str, value| drop(found.insert(key.to_owned(), value));
+        self.shared.fetch(missing, add).await;
         found
     }
 
@@ -140,11 +158,14 @@ impl<V: Clone + Send + Sync + 'static> FleetCache<V> {
     ///
     /// It may if `load` loads its own key.
     pub async fn get_with_async(&self, key: &str, load: impl Future<Output = V>) -> V {
-        if let Some(value) = self.shared.memory.get(key) {
-            return value;
+        match self.shared.memory.first_look(key, |_| false) {
+            Ok(found) => found.value,
+            Err(miss) => {
+                let load = self.shared.load_value(key, miss, async { Ok(load.await) });
+                // Boxed, so that the future of a hit is small.
+                infallible(Box::pin(load).await)
+            }
         }
-        // Boxed, so that the future of a hit is small.
-        infallible(Box::pin(self.shared.load_one(key, async { Ok(load.await) })).await)
     }
 
     /// Like [`get_with_async`](Self::get_with_async), for a loader that can fail.
@@ -153,23 +174,23 @@ impl<V: Clone + Send + Sync + 'static> FleetCache<V> {
     ///
     /// The loader's error, which is not cached; never Redis's. Callers in this process that missed
     /// together with this one share it if they have the same `E`. Of the other waiters, one tries
-    /// its own loader.
+    /// its own loader. If the loader was to refresh a value, that value is returned instead.
     pub async fn try_get_with_async<E: Send + Sync + 'static>(
         &self,
         key: &str,
         load: impl Future<Output = Result<V, E>>,
     ) -> Result<V, Arc<E>> {
-        if let Some(value) = self.shared.memory.get(key) {
-            return Ok(value);
+        match self.shared.memory.first_look(key, |_| false) {
+            Ok(found) => Ok(found.value),
+            Err(miss) => Box::pin(self.shared.load_value(key, miss, load)).await,
         }
-        Box::pin(self.shared.load_one(key, load)).await
     }
 
     /// Like [`get_with_async`](Self::get_with_async) for many keys, with pipelined commands.
     ///
-    /// `load` gets the keys that have no value and that nobody else is loading. It runs again only
-    /// if somebody else's load comes to nothing, or Redis fails for some keys. A key that it leaves
-    /// out is left out of the result, and a pair that it was not asked for is dropped.
+    /// `load` gets the keys that have no value or are due for a refresh, and that nobody else is
+    /// loading. It runs again only if somebody else's load comes to nothing. A key that it leaves out
+    /// has no value, and loses any old one. A pair that it was not asked for is dropped.
     pub async fn get_all_with_async<L, F>(
         &self,
         keys: impl IntoIterator<Item = impl AsRef<str>>,
@@ -192,6 +213,7 @@ impl<V: Clone + Send + Sync + 'static> FleetCache<V> {
     ///
     /// The loader's error, which is not cached; never Redis's. Waiters try their own loaders, but
     /// while Redis gives no leases, those in this process share it if they have the same `E`.
+    /// If only refreshes failed, the old values are returned.
     pub async fn try_get_all_with_async<L, E, F>(
         &self,
         keys: impl IntoIterator<Item = impl AsRef<str>>,
@@ -202,7 +224,9 @@ impl<V: Clone + Send + Sync + 'static> FleetCache<V> {
         E: Send + Sync + 'static,
         F: Future<Output = Result<L, E>>,
     {
-        let (mut found, missing) = self.sort_by_presence(keys);
+        let memory = &self.shared.memory;
+        let look = |key: &str| Ok(memory.first_look(key, |_| false)?.value);
+        let (mut found, missing) = sort_by_presence(keys, look);
         let load = move |keys: Vec<Key>| {
             let pairs = load(keys.iter().map(Key::to_string).collect());
             async move {
@@ -210,28 +234,10 @@ impl<V: Clone + Send + Sync + 'static> FleetCache<V> {
                 Ok(pairs.map(|(key, value)| (key.into(), value)).collect())
             }
         };
-        for (key, value) in self.shared.load_all(missing, load).await? {
-            found.insert(key.to_string(), value);
+        for (key, answer) in self.shared.load_all(missing, load).await? {
+            found.insert(key.to_string(), answer.value);
         }
         Ok(found)
-    }
-
-    /// The values that memory has, and the other keys, once each.
-    fn sort_by_presence(
-        &self,
-        keys: impl IntoIterator<Item = impl AsRef<str>>,
-    ) -> (HashMap<String, V>, Vec<Key>) {
-        let (mut found, mut missing, mut seen) = (HashMap::new(), Vec::new(), HashSet::new());
-        for key in keys {
-            let key = Key::from(key.as_ref());
-            if seen.insert(key.clone()) {
-                match self.shared.memory.get(&key) {
-                    Some(value) => drop(found.insert(key.to_string(), value)),
-                    None => missing.push(key),
-                }
-            }
-        }
-        (found, missing)
     }
 
     /// Replaces the key's value in Redis, and makes every process drop its copy. This one too reads
@@ -239,8 +245,8 @@ impl<V: Clone + Send + Sync + 'static> FleetCache<V> {
     ///
     /// # Errors
     ///
-    /// If the key or value is too large, the value does not encode, or Redis does not confirm the
-    /// write. The call then counts as a [`remove_async`](Self::remove_async).
+    /// If the key, the value or its tags are too large, the value does not encode, or Redis does not
+    /// confirm the write. The call then counts as a [`remove_async`](Self::remove_async).
     pub async fn put_async(&self, key: &str, value: V) -> Result<(), Error> {
         let time_to_live = self.shared.config.ttl_of(key, &value);
         self.put_with_ttl_async(key, value, time_to_live).await
@@ -265,20 +271,23 @@ impl<V: Clone + Send + Sync + 'static> FleetCache<V> {
         if time_to_live < MIN_TIME_TO_LIVE {
             return link.remove(Name::Key(key.into())).await;
         }
-        match config.encode(&value) {
-            Ok(bytes) => {
-                let key = Key::from(key);
-                let put = link
-                    .records
-                    .put(&key, &bytes, time_to_live.min(MAX_TIME_TO_LIVE));
-                link.put(key, async { Ok((put, bytes)) }).await
-            }
+        let (key, ttl) = (Key::from(key), time_to_live.min(MAX_TIME_TO_LIVE));
+        let parts = (self.shared.tags_to_store(&key, &value))
+            .and_then(|tags| Ok((tags, config.encode(&value)?)));
+        let (tags, bytes) = match parts {
+            Ok(parts) => parts,
             Err(error) => {
                 // The old value is out of date all the same. If this fails, it is replayed.
-                let _ = link.remove(Name::Key(key.into())).await;
-                Err(error)
+                let _ = link.remove(Name::Key(key)).await;
+                return Err(error);
             }
-        }
+        };
+        let prepare = async {
+            let tokens = tags::take_tokens(link, &[(&tags, ttl)]).await.remove(0);
+            let tokens = tokens.map_err(|cause| self.shared.tags_failed(cause))?;
+            Ok((link.records.put(&key, &bytes, ttl, &tokens), bytes))
+        };
+        link.put(key.clone(), prepare).await
     }
 
     /// Removes the key's value from Redis and from every process. Loads of it that are under way,
@@ -291,10 +300,24 @@ impl<V: Clone + Send + Sync + 'static> FleetCache<V> {
     pub async fn remove_async(&self, key: &str) -> Result<(), Error> {
         if key.len() > MAX_KEY_LEN {
             // Such a key is never stored, but a load of it may be under way here.
-            self.shared.memory.in_flight.remove(key);
+            self.shared.memory.invalidate_written(Name::Key(key));
             return Ok(());
         }
         self.shared.link.remove(Name::Key(key.into())).await
+    }
+
+    /// Removes every value that has this tag, as [`remove_async`](Self::remove_async) does one, in
+    /// every process that has a [`tags_of`](FleetBuilder::tags_of). This one needs none.
+    ///
+    /// A load that is under way anywhere, and whose value turns out to have the tag, will not be
+    /// stored. Other loads are untouched. It takes two round trips, however many values there are.
+    ///
+    /// # Errors
+    ///
+    /// If the tag is longer than [`MAX_TAG_LEN`](crate::MAX_TAG_LEN), and as for `remove_async`.
+    pub async fn remove_tagged_async(&self, tag: &str) -> Result<(), Error> {
+        tier::check_tag(tag).map_err(Error::tags)?;
+        self.shared.link.remove(Name::Tag(tag.into())).await
     }
 
     /// Removes every value of the namespace, as [`remove_async`](Self::remove_async) does one. What
@@ -310,21 +333,87 @@ impl<V: Clone + Send + Sync + 'static> FleetCache<V> {
     /// This process's counters, and whether it can reach Redis. It sends nothing.
     #[must_use]
     pub fn stats(&self) -> FleetStats {
-        let counters = &self.shared.counters;
+        let (counters, memory) = (&self.shared.counters, self.shared.memory.stats());
         let stored_loads = counters.stored_loads.get();
         let loads = counters.loads.get();
         let mut stats = FleetStats {
+            memory_size: memory.size,
+            memory_max_size: memory.max_size,
+            memory_len: memory.len,
+            memory_hits: memory.hits,
+            memory_misses: memory.misses,
             redis_hits: counters.redis_hits.get(),
-            shared_loads: counters.shared_loads.get(),
+            shared_loads: memory.shared_loads + counters.shared_loads.get(),
             loads,
             unshared_loads: loads.saturating_sub(stored_loads),
+            refreshes: counters.refreshes.get(),
+            load_failures: counters.load_failures.get(),
+            load_time: memory.load_time,
+            stale_hits: memory.stale_hits + counters.stale_hits.get(),
+            bulk_removals: memory.bulk_removals,
+            tag_errors: counters.tag_errors.get(),
             decode_failures: counters.decode_failures.get(),
             ..FleetStats::default()
         };
-        self.shared.memory.add_stats(&mut stats);
         self.shared.link.add_stats(&mut stats);
         stats
     }
+
+    /// What metrics and traces call it: its [`name`](FleetBuilder::name), or else its namespace.
+    #[must_use]
+    pub fn name(&self) -> &str {
+        &self.shared.link.settings.cache_name
+    }
+
+    /// Gives the present [`stats`](Self::stats) to the `metrics` crate's recorder, labelled with the
+    /// cache's name. Call it when you are scraped, or from a timer. It needs the `metrics` feature.
+    #[cfg(feature = "metrics")]
+    pub fn publish_metrics(&self) {
+        (self.stats()).publish(self.name(), self.shared.memory.stats());
+    }
+}
+
+impl<V: Clone + Send + Sync + 'static> Shared<V> {
+    fn tags_to_store(&self, key: &str, value: &V) -> Result<Vec<String>, Error> {
+        let tags = self.config.tags(key, value).map_err(Error::tags);
+        tags.inspect_err(|_| self.counters.tag_errors.add(1))
+    }
+
+    /// The error of a put whose tags could get no tokens.
+    fn tags_failed(&self, cause: NoReply) -> Error {
+        let kind = match cause {
+            NoReply::Refused => ErrorKind::Refused,
+            NoReply::Unanswered => ErrorKind::Unreachable,
+        };
+        let mut stats = FleetStats::default();
+        self.link.add_stats(&mut stats);
+        let cause = stats
+            .last_error
+            .as_deref()
+            .unwrap_or("Redis did not answer");
+        Error::new(kind, format!("cannot store the value's tags: {cause}"))
+    }
+}
+
+/// The values that `look` finds, and the other keys with what it said of them, once each.
+fn sort_by_presence<V, M>(
+    keys: impl IntoIterator<Item = impl AsRef<str>>,
+    look: impl Fn(&str) -> Result<V, M>,
+) -> (HashMap<String, V>, Vec<(Key, M)>) {
+    let keys = Vec::from_iter(keys);
+    let (mut found, mut missing) = (HashMap::with_capacity(keys.len()), Vec::new());
+    let mut seen = HashSet::with_capacity_and_hasher(keys.len(), eldest::RandomState::default());
+    for key in keys
+        .iter()
+        .map(AsRef::as_ref)
+        .filter(|&key| seen.insert(key))
+    {
+        match look(key) {
+            Ok(value) => drop(found.insert(key.to_owned(), value)),
+            Err(miss) => missing.push((key.into(), miss)),
+        }
+    }
+    (found, missing)
 }
 
 fn infallible<T>(result: Result<T, Arc<Infallible>>) -> T {

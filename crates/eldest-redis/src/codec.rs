@@ -1,5 +1,7 @@
 //! Turning values into the bytes that Redis holds, and back.
 
+mod finite;
+
 use bytes::Bytes;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -15,7 +17,7 @@ pub trait Codec<V>: Send + Sync + 'static {
     ///
     /// # Errors
     ///
-    /// A `put` returns the error. A loaded value is returned to its caller, but not shared.
+    /// A `put` returns the error. A loaded value stays in the process that loaded it.
     fn encode(&self, value: &V) -> Result<Bytes, CodecError>;
 
     /// The value that `bytes` stand for.
@@ -27,12 +29,24 @@ pub trait Codec<V>: Send + Sync + 'static {
 }
 
 /// JSON, through serde. This is the default.
+///
+/// A value does not encode if it holds an infinity or a NaN, or if its JSON would not decode, being
+/// nested too deeply for example. One that decodes as another value cannot be detected: `Some(None)`
+/// and `Some(())` come back as `None`, and a skipped field as its default.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Json;
 
 impl<V: Serialize + DeserializeOwned> Codec<V> for Json {
     fn encode(&self, value: &V) -> Result<Bytes, CodecError> {
-        Ok(serde_json::to_vec(value)?.into())
+        finite::check(value)?;
+        let json = serde_json::to_vec(value)?;
+        match serde_json::from_slice::<V>(&json) {
+            Ok(_) => Ok(json.into()),
+            // Not its message, which may quote the value.
+            Err(error) => {
+                Err(format!("its JSON does not decode, at byte {}", error.column()).into())
+            }
+        }
     }
 
     fn decode(&self, bytes: Bytes) -> Result<V, CodecError> {

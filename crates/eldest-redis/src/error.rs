@@ -23,7 +23,7 @@ pub enum ErrorKind {
     Refused,
     /// The server is a cluster node, is older than Redis 7, or does not offer tracking.
     Unsupported,
-    /// The key or the encoded value is over its limit.
+    /// The key, the encoded value or its tags are over their limit.
     TooLarge,
     /// The [`Codec`](crate::Codec) could not convert the value.
     Codec,
@@ -43,6 +43,10 @@ impl Error {
 
     pub(crate) fn config(message: impl Into<String>) -> Self {
         Self::new(ErrorKind::Config, message)
+    }
+
+    pub(crate) fn tags(error: eldest::TagError) -> Self {
+        Self::new(ErrorKind::TooLarge, error.to_string())
     }
 
     pub(crate) fn unreachable(message: impl Into<String>) -> Self {

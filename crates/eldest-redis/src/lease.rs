@@ -8,16 +8,21 @@ use tokio::sync::oneshot;
 use tokio::time::sleep;
 
 use crate::clock;
+use crate::config::LeaseTerms;
 use crate::link::Link;
 use crate::record::Key;
 
 /// Three, so that one may be slow without the lease running out.
 const RENEWALS_PER_LEASE: u32 = 3;
 
+/// Ends the token of a lease that a refresher has. Nobody waits for one, since its work may be queued
+/// behind the very task that would wait.
+const HANDED_OFF: u8 = b'+';
+
 /// One token, for all the keys of one call to a loader.
 ///
 /// A task of its own renews it, so that a loader which hogs its thread does not lose it, and
-/// releases it if this is dropped before [`finish`](Self::finish).
+/// releases it, as after a failure, if this is dropped before [`finish`](Self::finish).
 pub(crate) struct Lease {
     token: Arc<str>,
     finished: oneshot::Sender<()>,
@@ -31,10 +36,16 @@ impl Lease {
     pub(crate) fn begin(
         link: &Arc<Link>,
         keys: Vec<Key>,
-        ttl: Duration,
-        longest: Duration,
+        LeaseTerms {
+            ttl,
+            longest,
+            pause,
+        }: LeaseTerms,
+        is_handed_off: bool,
     ) -> Self {
-        let token = new_token();
+        let mut token = new_token();
+        token.extend(is_handed_off.then_some(char::from(HANDED_OFF)));
+        let token = Arc::<str>::from(token);
         let (finished, mut outcome) = oneshot::channel();
         let lease = Self {
             token: Arc::clone(&token),
@@ -53,7 +64,7 @@ impl Lease {
                 link.query(renewals.collect()).await;
             };
             if was_dropped {
-                let releases = keys.iter().map(|key| records.release(key, &token));
+                let releases = keys.iter().map(|key| records.release(key, &token, pause));
                 link.query(releases.collect()).await;
             }
         });
@@ -64,16 +75,26 @@ impl Lease {
         &self.token
     }
 
+    pub(crate) fn release_in_background(&self, link: &Arc<Link>, keys: Vec<Key>) {
+        let release = |key| link.records.release(key, &self.token, Duration::ZERO);
+        let (commands, own_link) = (keys.iter().map(release).collect(), Arc::clone(link));
+        (link.runtime).spawn(async move { own_link.query(commands).await });
+    }
+
     /// Each key has been stored or released, or was never won.
     pub(crate) fn finish(self) {
         let _ = self.finished.send(());
     }
 }
 
+pub(crate) fn is_handed_off(token: &[u8]) -> bool {
+    token.last() == Some(&HANDED_OFF)
+}
+
 /// Not from `fastrand`, whose seeds two processes can share. Each `RandomState` differs from the
 /// last, and starts from the operating system's randomness.
-fn new_token() -> Arc<str> {
+pub(crate) fn new_token() -> String {
     let random = RandomState::new();
     let [high, low] = [0, 1].map(|half| random.hash_one((half, std::process::id())));
-    format!("{high:016x}{low:016x}").into()
+    format!("{high:016x}{low:016x}")
 }

@@ -1,136 +1,197 @@
 //! This process's copies of values, and how long each may be served.
 //!
-//! An entry is served until the earlier of its own deadline and the end of its trust, which each
-//! heartbeat extends. An entry that Redis tracks has the value's deadline. Any other has one within
-//! `max_staleness`.
+//! An entry is served until the earlier of its own deadline and the end of its nodes' trust, which
+//! each heartbeat extends. An entry that Redis tracks has the value's deadline. Any other has one
+//! within `max_staleness`. Both are checked here, against one reading of the clock.
 //!
-//! Both deadlines are checked here, against one reading of the clock; the engine reads none.
+//! Every change that Redis reports is a removal, which voids the key's loads in the engine. That
+//! includes this process's own lease, so a value enters by a watch that began after the last write.
 
-mod watch;
+mod changes;
+mod item;
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
-use std::time::Duration;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
-use eldest::{LruCache, Op};
+use eldest::{Found, LruCache, Source, Stats, tier};
 
-pub(crate) use watch::Watch;
-use watch::{Change, Watches};
+use changes::Changes;
+pub(crate) use changes::Subscription;
+pub(crate) use item::Item;
 
 use crate::clock::{self, Nanos};
-use crate::link::{LocalCache, Name, Trust, TrustTable};
+use crate::link::{LocalCache, Name, TrustTable};
 use crate::record::Key;
-use crate::stats::{Counter, FleetStats};
+use crate::stats::Counter;
+use crate::tags::Tags;
 
-/// A value, for calls that begin before `until`.
-#[derive(Clone)]
-pub(crate) struct Expiring<V> {
-    pub(crate) value: V,
-    pub(crate) until: Nanos,
-    pub(crate) trust: Trust,
+pub(crate) type Load<V> = tier::Load<Key, Item<V>>;
+
+/// Why a loading call's first look gave it nothing.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Miss {
+    /// There is no entry, or it is due for a refresh. The engine has not counted the call.
+    Uncounted,
+    Expired,
+    /// By `reload_if`.
+    Rejected,
 }
 
 pub(crate) struct Memory<V> {
-    entries: LruCache<Key, Expiring<V>>,
+    pub(crate) entries: LruCache<Key, Item<V>>,
+    /// If the cache has a `tags_of`.
+    pub(crate) tags: Option<Tags>,
+    pub(crate) changes: Changes,
     trust: Arc<TrustTable>,
-    /// Lets callers that miss the same key share one trip to Redis and the loader. It keeps nothing.
-    pub(crate) in_flight: LruCache<Key, Expiring<V>>,
-    watches: Watches,
-    /// Hits in `entries` that were too old to serve.
-    expired_hits: Counter,
+    refreshes: bool,
+    /// Raised before a write of this process's own takes effect here.
+    local_writes: AtomicU64,
+    /// No value that was loaded without Redis lasts longer. It only saves a walk.
+    unshared_until: AtomicU64,
+    /// What the engine counted as hits, but was too old or was rejected.
+    false_hits: Counter,
+    /// Stale hits that the engine took for fresh, because their refresh is paused or another's.
+    stale_hits: Counter,
 }
 
 impl<V: Clone + Send + Sync + 'static> Memory<V> {
-    pub(crate) fn new(entries: LruCache<Key, Expiring<V>>, trust: Arc<TrustTable>) -> Self {
-        let in_flight = LruCache::builder(1).shards(16);
+    pub(crate) fn new(
+        entries: LruCache<Key, Item<V>>,
+        trust: Arc<TrustTable>,
+        (refreshes, has_tags): (bool, bool),
+    ) -> Self {
         Self {
             entries,
+            tags: has_tags.then(|| Tags::new(Arc::clone(&trust))),
+            changes: Changes::default(),
             trust,
-            in_flight: in_flight.time_to_live(Duration::ZERO).build(),
-            watches: Watches::default(),
-            expired_hits: Counter::default(),
+            refreshes,
+            local_writes: AtomicU64::new(0),
+            unshared_until: AtomicU64::new(0),
+            false_hits: Counter::default(),
+            stale_hits: Counter::default(),
         }
     }
 
     #[inline]
+    pub(crate) fn valid_until(&self, item: &Item<V>) -> Nanos {
+        item.valid_until(&self.trust)
+    }
+
+    #[inline]
+    pub(crate) fn is_valid(&self, item: &Item<V>) -> bool {
+        clock::is_before(self.valid_until(item))
+    }
+
+    /// The first look of a call that has a loader.
+    #[inline]
+    pub(crate) fn first_look(
+        &self,
+        key: &str,
+        rejects: impl FnOnce(&V) -> bool,
+    ) -> Result<Found<V>, Miss> {
+        let item = tier::get_fresh(&self.entries, key).ok_or(Miss::Uncounted)?;
+        let miss = if !self.is_valid(&item) {
+            Miss::Expired
+        } else if rejects(&item.value) {
+            Miss::Rejected
+        } else {
+            if item.is_stale {
+                self.stale_hits.add(1);
+            }
+            return Ok(item.found(Source::Cache));
+        };
+        self.false_hits.add(1);
+        Err(miss)
+    }
+
+    /// For a call that has no loader. It hands a value that is due to the refresher.
+    #[inline]
     pub(crate) fn get(&self, key: &str) -> Option<V> {
-        let entry = self.entries.get_if_present(key)?;
-        if clock::is_before(entry.until.min(self.trust.valid_until(entry.trust))) {
-            return Some(entry.value);
+        if self.refreshes {
+            match self.first_look(key, |_| false) {
+                Err(Miss::Uncounted) => {}
+                outcome => return outcome.ok().map(|found| found.value),
+            }
         }
-        self.expired_hits.add(1);
+        let item = self.entries.get_if_present(key)?;
+        if self.is_valid(&item) {
+            return Some(item.value);
+        }
+        self.false_hits.add(1);
         None
     }
 
-    /// A second look by a caller that has already been counted as a miss.
-    pub(crate) fn peek(&self, key: &str) -> Option<Expiring<V>> {
-        let mut entry = self.entries.peek(key)?;
-        entry.until = entry.until.min(self.trust.valid_until(entry.trust));
-        clock::is_before(entry.until).then_some(entry)
+    /// Comes before the read or the load whose value it is to keep.
+    pub(crate) fn watch(&self, key: &Key) -> Load<V> {
+        Load::watch(&self.entries, key.clone())
     }
 
-    pub(crate) fn watch(&self, key: Key) -> Watch<'_> {
-        self.watches.begin(key)
+    /// For a load that Redis knows nothing of, whose value will last no longer than `until`.
+    pub(crate) fn watch_unshared(&self, key: &Key, until: Nanos) -> Load<V> {
+        self.unshared_until.fetch_max(until, Relaxed);
+        self.watch(key)
     }
 
-    /// Keeps a value unless it is overtaken, which `is_current` tells from a [`Watch`].
-    ///
-    /// That runs under the key's lock, and invalidation marks the watches before it takes the lock.
-    /// So either the mark is seen here, or the entry is there in time to be removed.
-    pub(crate) fn keep(&self, key: &Key, entry: Expiring<V>, is_current: impl FnOnce() -> bool) {
-        if clock::is_before(entry.until) {
-            let decide = |_: Option<&_>| match is_current() {
-                true => Op::Put(entry),
-                false => Op::Keep,
-            };
-            self.entries.compute(key.clone(), decide);
-        }
+    /// While this stays the same, nothing has been written by this process. It stands in for a watch
+    /// across a command of the caller's own, whose report would void that.
+    pub(crate) fn local_writes(&self) -> u64 {
+        self.local_writes.load(SeqCst)
     }
 
-    pub(crate) fn add_stats(&self, stats: &mut FleetStats) {
-        let expired_hits = self.expired_hits.get();
-        let entries = self.entries.stats();
-        stats.memory_size = entries.size;
-        stats.memory_max_size = entries.max_size;
-        stats.memory_len = entries.len;
-        stats.memory_hits = entries.hits.saturating_sub(expired_hits);
-        stats.memory_misses = entries.misses + expired_hits;
-        stats.shared_loads += self.in_flight.stats().shared_loads;
+    /// This process has changed the record under its lease, which Redis may not be tracking.
+    pub(crate) fn invalidate_leased(&self, key: &str) {
+        self.invalidate_reported(Name::Key(key));
     }
 
-    /// The in-flight load goes last: one that began in between could still find the entry.
-    fn invalidate(&self, key: &str, change: Change) {
-        self.watches.mark(key, change);
-        ignoring_panics(|| drop(self.entries.remove(key)));
-        ignoring_panics(|| drop(self.in_flight.remove(key)));
+    pub(crate) fn stats(&self) -> Stats {
+        let false_hits = self.false_hits.get();
+        let mut stats = self.entries.stats();
+        stats.hits = stats.hits.saturating_sub(false_hits);
+        stats.misses += false_hits;
+        stats.stale_hits += self.stale_hits.get();
+        stats
     }
 }
 
 impl<V: Clone + Send + Sync + 'static> LocalCache for Memory<V> {
+    /// A tag's token goes first: a read that still finds it has begun its watch by then.
     fn invalidate_reported(&self, name: Name<&str>) {
-        if let Name::Key(key) = name {
-            self.invalidate(key, Change::Reported);
+        self.tags.iter().for_each(|tags| tags.invalidate(name));
+        match name {
+            Name::Key(key) => {
+                ignoring_panics(|| drop(self.entries.remove(key)));
+                self.changes.announce(key);
+            }
+            Name::Tag(tag) => ignoring_panics(|| _ = self.entries.remove_tagged(tag)),
+            Name::TagLog(_) => {}
         }
     }
 
     fn invalidate_written(&self, name: Name<&str>) {
-        if let Name::Key(key) = name {
-            self.invalidate(key, Change::Local);
+        self.local_writes.fetch_add(1, SeqCst);
+        if let Name::Tag(tag) = name {
+            self.invalidate_reported(Name::TagLog(crate::link::tag_log(tag)));
         }
+        self.invalidate_reported(name);
     }
 
     fn invalidate_all(&self) {
-        self.watches.mark_all();
+        self.local_writes.fetch_add(1, SeqCst);
+        self.tags.iter().for_each(Tags::invalidate_all);
         ignoring_panics(|| self.entries.evict_all());
-        ignoring_panics(|| self.in_flight.evict_all());
+        self.changes.announce_where(|_| true);
     }
 
     fn interrupt(&self, is_affected: &dyn Fn(Name<&str>) -> bool) {
-        for key in self.watches.keys() {
-            if is_affected(Name::Key(&key)) {
-                self.invalidate(&key, Change::Local);
-            }
+        let is_affected = |key: &str| is_affected(Name::Key(key));
+        self.local_writes.fetch_add(1, SeqCst);
+        if clock::is_before(self.unshared_until.load(Relaxed)) {
+            ignoring_panics(|| self.entries.retain_keys(|key| !is_affected(key)));
         }
+        self.changes.announce_where(is_affected);
     }
 }
 
@@ -141,95 +202,42 @@ fn ignoring_panics(work: impl FnOnce()) {
 
 #[cfg(test)]
 mod tests {
-    use std::sync::Barrier;
-
     use super::*;
     use crate::clock::NEVER;
+    use crate::link::Trust;
 
     fn memory() -> Memory<u32> {
-        Memory::new(LruCache::new(10), Arc::default())
+        let entries = LruCache::builder(10).tags_of(|_, _| ["t"]).build();
+        Memory::new(entries, Arc::default(), (false, true))
     }
 
-    fn keep(memory: &Memory<u32>, watch: &Watch<'_>, until: Nanos) {
-        memory.keep(
-            watch.key(),
-            Expiring {
-                value: 1,
-                until,
-                trust: Trust::ALWAYS,
-            },
-            || !watch.has_changed(),
-        );
+    fn keep(watch: Load<u32>, until: Nanos) {
+        watch.commit_if(Item::new(1, until, Trust::ALWAYS), |_| true);
     }
 
     #[test]
     fn an_entry_ends_at_its_deadline() {
         let memory = memory();
-        let watch = memory.watch("k".into());
-        keep(&memory, &watch, NEVER);
+        keep(memory.watch(&"k".into()), NEVER);
         assert_eq!(memory.get("k"), Some(1));
-        let until = clock::after(clock::now(), Duration::from_millis(20));
-        memory.entries.put(
-            "k".into(),
-            Expiring {
-                value: 1,
-                until,
-                trust: Trust::ALWAYS,
-            },
-        );
-        std::thread::sleep(clock::until(until));
+        keep(memory.watch(&"k".into()), clock::now());
         assert_eq!(memory.get("k"), None);
-
-        let mut stats = FleetStats::default();
-        memory.add_stats(&mut stats);
-        assert_eq!((stats.memory_hits, stats.memory_misses), (1, 1));
+        assert_eq!((memory.stats().hits, memory.stats().misses), (1, 1));
     }
-
-    const INVALIDATIONS: [fn(&Memory<u32>); 3] = [
-        |memory| memory.invalidate_reported(Name::Key("k")),
-        |memory| memory.invalidate_written(Name::Key("k")),
-        |memory| memory.invalidate_all(),
-    ];
 
     #[test]
     fn a_reply_that_was_overtaken_is_not_kept() {
-        for invalidate in INVALIDATIONS {
+        let invalidations: [fn(&Memory<u32>); 4] = [
+            |memory| memory.invalidate_reported(Name::Key("k")),
+            |memory| memory.invalidate_written(Name::Key("k")),
+            |memory| memory.invalidate_reported(Name::Tag("t")),
+            |memory| memory.invalidate_all(),
+        ];
+        for invalidate in invalidations {
             let memory = memory();
-            let watch = memory.watch("k".into());
+            let watch = memory.watch(&"k".into());
             invalidate(&memory);
-            keep(&memory, &watch, NEVER);
-            assert_eq!(memory.get("k"), None);
-        }
-    }
-
-    #[test]
-    fn a_reply_that_is_overtaken_just_after_its_check_is_removed() {
-        for invalidate in INVALIDATIONS {
-            let (memory, checked) = (memory(), Barrier::new(2));
-            let watch = memory.watch("k".into());
-            std::thread::scope(|scope| {
-                scope.spawn(|| {
-                    checked.wait();
-                    invalidate(&memory);
-                });
-                let (value, until) = (1, NEVER);
-                memory.keep(
-                    watch.key(),
-                    Expiring {
-                        value,
-                        until,
-                        trust: Trust::ALWAYS,
-                    },
-                    || {
-                        checked.wait();
-                        // This would spin for ever if the mark came after the removal.
-                        while !watch.has_changed() {
-                            std::thread::yield_now();
-                        }
-                        true
-                    },
-                );
-            });
+            keep(watch, NEVER);
             assert_eq!(memory.get("k"), None);
         }
     }

@@ -97,7 +97,8 @@ macro_rules! event {
     }};
 }
 
-pub(crate) fn report_failed_refresh(cache: &str) {
+/// For a refresh that had no load in the engine. One that had says so itself.
+pub fn report_failed_refresh(cache: &str) {
     event!(warn, cache; "a refresh failed");
 }
 

@@ -1,20 +1,24 @@
-//! Finding values for keys that memory lacks.
+//! Finding values for keys that memory lacks, or has only stale.
 //!
-//! Each round reads the keys, leases the vacant ones, loads those that it won, and only then waits
-//! for the rest. It never waits while it holds a lease, so overlapping bulk loads cannot deadlock.
+//! Each round reads the keys, leases those that are vacant or due, loads the ones that it won, and
+//! only then waits for the rest. It never waits while it holds a lease, so overlapping bulk loads
+//! cannot deadlock.
 
+use std::sync::Arc;
 use std::time::Duration;
 
+use eldest::Source;
 use futures_util::future::select_all;
 
 use super::Shared;
-use super::load::{Load, LoadMode};
-use super::read::ReadResult;
-use crate::clock::{self, Nanos};
-use crate::lease::Lease;
-use crate::link::NoReply;
-use crate::memory::{Expiring, Watch};
-use crate::record::{self, Deadlines, Key, MAX_KEY_LEN};
+use super::load::{KeyLoad, LoadMode};
+use super::read::{Intent, Reading};
+use super::request::{Answers, Call, Pairs};
+use crate::clock;
+use crate::lease::{self, Lease};
+use crate::link::{Link, Name, NoReply};
+use crate::memory::{Item, Load, Subscription};
+use crate::record::{Deadlines, Grant, Key, MAX_KEY_LEN};
 
 /// A waiter sits through this many leases that end with no value. A key that is removed faster than
 /// it loads, or whose loads fail, would otherwise queue the whole fleet.
@@ -23,13 +27,29 @@ const MAX_LEASES_AWAITED: usize = 2;
 /// How often a waiter looks when Redis will not tell it.
 const UNTRACKED_POLL: Duration = Duration::from_millis(25);
 
-struct PendingKey<'a> {
-    watch: Watch<'a>,
+pub(super) struct Wanted<V> {
+    key: Key,
+    /// Where this process's other callers wait, until they have been answered.
+    in_flight: Option<Load<V>>,
+    /// Whether they too have passed over the key's present value, if it has one.
+    is_reload: bool,
+    /// Whether memory has counted the call as a hit, on a value that is due.
+    is_hit: bool,
     /// The tokens of the leases that it has waited for.
     awaited: Vec<Vec<u8>>,
 }
 
-impl PendingKey<'_> {
+impl<V> Wanted<V> {
+    pub(super) fn new(key: Key, in_flight: Option<Load<V>>, is_reload: bool) -> Self {
+        Self {
+            key,
+            is_hit: (in_flight.as_ref()).is_some_and(|load| load.old_value().is_some()),
+            in_flight,
+            is_reload,
+            awaited: Vec::new(),
+        }
+    }
+
     /// Whether to wait for this lease too.
     fn will_await(&mut self, token: Vec<u8>) -> bool {
         if !self.awaited.contains(&token) {
@@ -39,101 +59,90 @@ impl PendingKey<'_> {
     }
 }
 
+type Pending<'a, V> = (Wanted<V>, Subscription<'a>);
+
 /// The keys of one round, by what comes next for each.
-struct Round<'a> {
-    vacant: Vec<(PendingKey<'a>, Deadlines)>,
-    loads: Vec<Load<'a>>,
-    later: Vec<PendingKey<'a>>,
+struct Round<'a, V> {
+    /// Each with the stale value, if it is to refresh one.
+    to_acquire: Vec<(Pending<'a, V>, Deadlines, Option<Item<V>>)>,
+    to_load: Vec<(Wanted<V>, LoadMode, Option<Item<V>>)>,
+    later: Vec<Pending<'a, V>>,
     /// The longest to wait before the next round, if none of `later` changes.
     pause: Duration,
     /// Whether there is any of `max_wait` left.
     may_wait: bool,
 }
 
-impl<'a> Round<'a> {
-    fn load(&mut self, pending: PendingKey<'a>, mode: LoadMode) {
-        let watch = pending.watch;
-        self.loads.push(Load { watch, mode });
-    }
-
-    fn try_again_within(&mut self, pending: PendingKey<'a>, pause: Duration) {
+impl<'a, V> Round<'a, V> {
+    fn try_again_within(&mut self, pending: Pending<'a, V>, pause: Duration) {
         if self.may_wait {
             self.pause = self.pause.min(pause);
             self.later.push(pending);
         } else {
-            self.load(pending, LoadMode::Uncached);
+            self.to_load.push((pending.0, LoadMode::Uncached, None));
+        }
+    }
+}
+
+/// Keys that are being read. If the call is dropped now, no lease will end the tracking of those
+/// that are absent.
+struct Unleased<'a>(&'a Link, Vec<Key>);
+
+impl Drop for Unleased<'_> {
+    fn drop(&mut self) {
+        for key in self.1.drain(..) {
+            self.0.end_tracking(Name::Key(key), 0);
         }
     }
 }
 
 impl<V: Clone + Send + Sync + 'static> Shared<V> {
-    /// Every answer is good for the calls that began before this one. It waits for no lease past
-    /// `lease_wait_deadline`. If there is a list `unshared`, the keys that Redis can neither fill
-    /// nor lease go there instead of to the loader.
+    /// Every answer is good for the calls that began before this one.
     pub(super) async fn resolve<E, F>(
-        &self,
-        keys: Vec<Key>,
-        lease_wait_deadline: Nanos,
+        self: &Arc<Self>,
+        call: &Call<impl FnMut(&V) -> bool>,
+        wanted: Vec<Wanted<V>>,
         mut loader: impl FnMut(Vec<Key>) -> F,
-        mut unshared: Option<&mut Vec<Key>>,
-    ) -> Result<Vec<(Key, Expiring<V>)>, E>
+        answers: &mut Answers<V>,
+    ) -> Result<(), Arc<E>>
     where
-        F: Future<Output = Result<Vec<(Key, V)>, E>>,
+        E: Send + Sync + 'static,
+        F: Future<Output = Result<Pairs<V>, E>>,
     {
-        let mut found = Vec::with_capacity(keys.len());
-        let mut pending = Vec::with_capacity(keys.len());
-        for key in keys {
-            let (watch, awaited) = (self.memory.watch(key), Vec::new());
-            pending.push(PendingKey { watch, awaited });
-        }
-
+        let subscribe = |wanted: Wanted<V>| {
+            let changes = self.memory.changes.subscribe(&wanted.key);
+            (wanted, changes)
+        };
+        let mut pending = Vec::from_iter(wanted.into_iter().map(subscribe));
         while !pending.is_empty() {
-            let wait_left = clock::until(lease_wait_deadline);
+            let wait_left = clock::until(clock::after(call.began, self.config.max_wait));
             let mut round = Round {
-                vacant: Vec::new(),
-                loads: Vec::new(),
+                to_acquire: Vec::new(),
+                to_load: Vec::new(),
                 later: Vec::new(),
                 pause: wait_left.min(self.poll_interval()),
                 may_wait: !wait_left.is_zero(),
             };
-            self.read_and_classify(pending, &mut round, &mut found)
-                .await;
-            let lease = self.acquire(&mut round).await;
-            if let Some(unshared) = &mut unshared {
-                let loads = (round.loads).extract_if(.., |load| load.mode == LoadMode::Unshared);
-                unshared.extend(loads.map(|load| load.watch.key().clone()));
+            for (wanted, _) in pending.extract_if(.., |(it, _)| it.key.len() > MAX_KEY_LEN) {
+                round.to_load.push((wanted, LoadMode::Uncached, None));
             }
-            if round.loads.is_empty() {
-                lease.into_iter().for_each(Lease::finish);
-                pause(&round.later, round.pause).await;
-            } else {
-                found.extend(self.load(round.loads, lease, &mut loader).await?);
+            let keys = pending.iter_mut().map(|(wanted, changes)| {
+                changes.reset();
+                wanted.key.clone()
+            });
+            let mut unleased = Unleased(&self.link, keys.collect());
+            let readings = self.read(&unleased.1, Intent::Load).await;
+            unleased.1.clear();
+            for (pending, reading) in pending.into_iter().zip(readings) {
+                self.classify(call, (pending, reading), &mut round, answers);
             }
-            pending = round.later;
-        }
-        Ok(found)
-    }
-
-    /// Like [`resolve`](Self::resolve), without Redis.
-    pub(super) async fn load_unshared<E, F>(
-        &self,
-        keys: Vec<Key>,
-        loader: impl FnOnce(Vec<Key>) -> F,
-    ) -> Result<Vec<(Key, Expiring<V>)>, E>
-    where
-        F: Future<Output = Result<Vec<(Key, V)>, E>>,
-    {
-        let (mut found, mut loads) = (Vec::new(), Vec::new());
-        for key in keys {
-            if !self.take_from_memory(&key, &mut found) {
-                let (watch, mode) = (self.memory.watch(key), LoadMode::Unshared);
-                loads.push(Load { watch, mode });
+            if round.to_acquire.is_empty() && round.to_load.is_empty() && round.later.is_empty() {
+                break;
             }
+            // Boxed, so that the future of a Redis hit is small.
+            pending = Box::pin(self.finish_round(call, round, &mut loader, answers)).await?;
         }
-        if !loads.is_empty() {
-            found.extend(self.load(loads, None, loader).await?);
-        }
-        Ok(found)
+        Ok(())
     }
 
     fn poll_interval(&self) -> Duration {
@@ -143,94 +152,162 @@ impl<V: Clone + Send + Sync + 'static> Shared<V> {
         }
     }
 
-    async fn read_and_classify<'a>(
-        &self,
-        pending: Vec<PendingKey<'a>>,
-        round: &mut Round<'a>,
-        found: &mut Vec<(Key, Expiring<V>)>,
+    fn classify<'a>(
+        self: &Arc<Self>,
+        call: &Call<impl FnMut(&V) -> bool>,
+        (mut pending, reading): (Pending<'a, V>, Option<Reading<V>>),
+        round: &mut Round<'a, V>,
+        answers: &mut Answers<V>,
     ) {
-        let mut unread = Vec::with_capacity(pending.len());
-        for pending in pending {
-            if pending.watch.key().len() > MAX_KEY_LEN {
-                round.load(pending, LoadMode::Uncached);
-            } else if !self.take_from_memory(pending.watch.key(), found) {
-                unread.push(pending);
-            }
-        }
-        let watches = unread
-            .iter_mut()
-            .map(|pending| &mut pending.watch)
-            .collect();
-        let results = self.read(watches).await;
-
-        for (mut pending, result) in unread.into_iter().zip(results) {
-            match result {
-                ReadResult::Filled(answer) => {
-                    self.counters.redis_hits.add(1);
-                    found.push((pending.watch.key().clone(), answer));
-                }
-                _ if self.take_from_memory(pending.watch.key(), found) => {}
-                ReadResult::Vacant(deadlines) => round.vacant.push((pending, deadlines)),
-                ReadResult::Leased { token, left } => match pending.will_await(token) {
-                    true => round.try_again_within(pending, left),
-                    false => round.load(pending, LoadMode::Uncached),
-                },
-                ReadResult::Unavailable => round.load(pending, LoadMode::Unshared),
-            }
-        }
-    }
-
-    /// Takes a value that another caller has put in memory since this one missed.
-    fn take_from_memory(&self, key: &Key, found: &mut Vec<(Key, Expiring<V>)>) -> bool {
-        let Some(answer) = self.memory.peek(key) else {
-            return false;
+        let wanted = &mut pending.0;
+        let Some(reading) = reading else {
+            return round.to_load.push((pending.0, LoadMode::Unshared, None));
         };
-        self.counters.shared_loads.add(1);
-        found.push((key.clone(), answer));
-        true
+        if let Some(mut item) = reading.item {
+            item.is_loaded = !wanted.awaited.is_empty();
+            let is_accepted = !call.rejects(&item.value);
+            if let Some(in_flight) =
+                (wanted.in_flight).take_if(|_| is_accepted || !wanted.is_reload)
+            {
+                in_flight.commit_if(item.clone(), |_| false);
+            }
+            if is_accepted {
+                match (reading.is_due, &self.config.refresher) {
+                    (true, None) => {
+                        return round.to_acquire.push((pending, reading.seen, Some(item)));
+                    }
+                    (true, Some(_)) => self.begin_refresh(wanted.key.clone(), None),
+                    (false, _) => {}
+                }
+                return self.answer_from_redis(pending.0, item, answers);
+            }
+        }
+        match reading
+            .lease
+            .filter(|(token, _)| !lease::is_handed_off(token))
+        {
+            Some((token, left)) => match wanted.will_await(token) {
+                true => round.try_again_within(pending, left),
+                false => round.to_load.push((pending.0, LoadMode::Uncached, None)),
+            },
+            None => round.to_acquire.push((pending, reading.seen, None)),
+        }
     }
 
-    async fn acquire(&self, round: &mut Round<'_>) -> Option<Lease> {
-        let vacant = std::mem::take(&mut round.vacant);
-        if vacant.is_empty() {
-            return None;
-        }
-        let (link, ttl) = (&self.link, self.config.lease);
-        let keys = vacant
-            .iter()
-            .map(|(pending, _)| pending.watch.key().clone());
-        let lease = Lease::begin(link, keys.collect(), ttl, self.config.max_wait);
-        let mut commands = Vec::with_capacity(vacant.len());
-        for (pending, seen) in &vacant {
-            commands.push(
-                link.records
-                    .acquire(pending.watch.key(), lease.token(), ttl, seen),
-            );
-        }
-        let replies = link.query(commands).await;
-        // A key with no reply may have been leased all the same, until the lease runs out.
-        let is_answered = |reply: &Result<_, _>| !matches!(reply, Err(NoReply::Unanswered));
-        let lease = replies.iter().any(is_answered).then_some(lease);
+    fn answer_from_redis(&self, wanted: Wanted<V>, item: Item<V>, answers: &mut Answers<V>) {
+        self.counters.redis_hits.add((!wanted.is_hit).into());
+        answers.push((wanted.key, self.share(item)));
+    }
 
-        for ((pending, _), reply) in vacant.into_iter().zip(replies) {
-            match reply.ok() {
-                Some(reply) if record::succeeded(&reply.value) => {
-                    // Later callers wait on the lease instead, where they hear if it is revoked.
-                    self.memory.in_flight.remove(pending.watch.key());
-                    round.load(pending, LoadMode::Leased);
-                }
-                Some(_) => round.try_again_within(pending, Duration::ZERO),
-                None => round.load(pending, LoadMode::Unshared),
+    /// Returns the keys for the next round.
+    async fn finish_round<'a, E, F>(
+        &self,
+        call: &Call<impl FnMut(&V) -> bool>,
+        mut round: Round<'a, V>,
+        loader: impl FnOnce(Vec<Key>) -> F,
+        answers: &mut Answers<V>,
+    ) -> Result<Vec<Pending<'a, V>>, Arc<E>>
+    where
+        E: Send + Sync + 'static,
+        F: Future<Output = Result<Pairs<V>, E>>,
+    {
+        let lease = self.acquire_all(&mut round, answers).await;
+        if call.is_bulk {
+            // Their waiters are not to wait for this call's other keys too.
+            let in_flight = (round.later.iter_mut()).filter_map(|(it, _)| it.in_flight.take());
+            in_flight.for_each(Load::withdraw);
+        }
+        let mut loads = Vec::with_capacity(round.to_load.len());
+        for (wanted, mode, stale) in round.to_load {
+            // Another caller may have loaded a value that only memory has, since this one missed.
+            if !matches!(mode, LoadMode::Leased)
+                && !wanted.is_hit
+                && stale.is_none()
+                && let Some(item) = self.memory.entries.peek(&wanted.key)
+                && self.memory.is_valid(&item)
+                && !call.rejects(&item.value)
+            {
+                wanted.in_flight.into_iter().for_each(Load::withdraw);
+                self.counters.shared_loads.add(1);
+                answers.push((wanted.key, self.serve(item, Source::Shared)));
+            } else {
+                loads.push(KeyLoad::new(wanted.key, mode, wanted.in_flight, stale));
+            }
+        }
+        if !loads.is_empty() {
+            self.load(call, loads, lease, loader, answers).await?;
+            return Ok(round.later);
+        }
+        lease.into_iter().for_each(Lease::finish);
+        if !round.later.is_empty() && !round.pause.is_zero() {
+            let changes = (round.later.iter_mut()).map(|(_, changes)| Box::pin(changes.changed()));
+            let _ = tokio::time::timeout(round.pause, select_all(changes)).await;
+        }
+        Ok(round.later)
+    }
+
+    async fn acquire_all(
+        &self,
+        round: &mut Round<'_, V>,
+        answers: &mut Answers<V>,
+    ) -> Option<Lease> {
+        let to_acquire = std::mem::take(&mut round.to_acquire);
+        let requests = (to_acquire.iter())
+            .map(|((wanted, _), seen, stale)| (&wanted.key, seen, stale.is_some()));
+        let (lease, modes) = self.acquire(requests.collect(), false).await;
+        for ((pending, _, stale), mode) in to_acquire.into_iter().zip(modes) {
+            match (mode, stale) {
+                (Some(mode), stale) => round.to_load.push((pending.0, mode, stale)),
+                (None, Some(stale)) => self.answer_from_redis(pending.0, stale, answers),
+                (None, None) => round.try_again_within(pending, Duration::ZERO),
             }
         }
         lease
     }
-}
 
-/// Waits until one of the keys changes, for at most `longest`.
-async fn pause(keys: &[PendingKey<'_>], longest: Duration) {
-    if !keys.is_empty() && !longest.is_zero() {
-        let changes = select_all(keys.iter().map(|pending| Box::pin(pending.watch.changed())));
-        let _ = tokio::time::timeout(longest, changes).await;
+    /// Asks for the lease of each key, given what was seen of it and whether this is a refresh. A key
+    /// whose record has changed since gets no mode.
+    pub(super) async fn acquire(
+        &self,
+        requests: Vec<(&Key, &Deadlines, bool)>,
+        is_handed_off: bool,
+    ) -> (Option<Lease>, Vec<Option<LoadMode>>) {
+        if requests.is_empty() {
+            return (None, Vec::new());
+        }
+        let (link, terms) = (&self.link, self.config.lease_terms());
+        let keys = requests.iter().map(|&(key, ..)| key.clone());
+        let lease = Lease::begin(link, keys.collect(), terms, is_handed_off);
+        let commands = requests.iter().map(|&(key, seen, is_refresh)| {
+            (link.records).acquire(key, (lease.token(), terms.ttl), seen, is_refresh)
+        });
+        let replies = link.query(commands.collect()).await;
+
+        let (mut modes, mut unanswered) = (Vec::with_capacity(requests.len()), Vec::new());
+        for ((key, ..), reply) in requests.into_iter().zip(replies) {
+            modes.push(match reply.map(Grant::parse) {
+                Ok(Grant::Exclusive) => {
+                    // Later callers wait on the lease instead, where they hear if it is revoked.
+                    self.memory.invalidate_leased(key);
+                    Some(LoadMode::Leased)
+                }
+                Ok(Grant::Joint(token)) => Some(LoadMode::Joint(token)),
+                Ok(Grant::Lost) => None,
+                Err(cause) => {
+                    if cause == NoReply::Unanswered {
+                        unanswered.push(key.clone());
+                    }
+                    // Until the value that is about to be loaded has left memory, it is of use.
+                    let ends = clock::after(clock::now(), link.settings.max_staleness);
+                    link.end_tracking(Name::Key(key.clone()), ends);
+                    Some(LoadMode::Unshared)
+                }
+            });
+        }
+        if !unanswered.is_empty() {
+            // They may have been leased all the same.
+            lease.release_in_background(link, unanswered);
+        }
+        (Some(lease), modes)
     }
 }

@@ -1,4 +1,3 @@
-if not holds(ARGV[2]) then return 0 end
+if redis.call('HGET', record, lease) ~= ARGV[2] then return refuse() end
 redis.call('HSET', record, lease_deadline, now + ARGV[3])
-update_expiry()
-return 1
+return finish()

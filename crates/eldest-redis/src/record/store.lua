@@ -1,5 +1,4 @@
-if not holds(ARGV[2]) then return 0 end
-redis.call('HSET', record, value, ARGV[4], deadline, now + ARGV[3])
-redis.call('HDEL', record, lease, lease_deadline)
-update_expiry()
-return 1
+if not holds(ARGV[2]) then return refuse() end
+set_value(ARGV[4], ARGV[3], ARGV[5])
+if ARGV[5] then return finish(lease, lease_deadline, joint, joint_deadline) end
+return finish(lease, lease_deadline, joint, joint_deadline, meta)
