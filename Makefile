@@ -1,7 +1,7 @@
 # These need only Rust and make, except where a target's line names something else.
 
 .PHONY: help run serve test unit loom loom-mutants sanitizers interop lint api package fuzz-build \
-	msrv aarch64 instructions bench bench-quick hit-ratios bench-disk bench-tiered bench-proxy bench-smoke
+	msrv aarch64 instructions bench bench-quick hit-ratios bench-tags bench-disk bench-tiered bench-proxy bench-smoke
 .PHONY: fleet test-redis bench-fleet bench-fleet-smoke need-redis
 .DEFAULT_GOAL := help
 
@@ -87,6 +87,9 @@ bench-quick: ## The same with fewer and shorter rounds
 
 hit-ratios: ## Regenerate the tables and chart of docs/hit-ratios.md from TRACES=directory
 	cargo bench -p eldest-benches --bench hit_ratios -- $(if $(TRACES),--traces "$(abspath $(TRACES))")
+
+bench-tags: ## Time the removal of a tag among a thousand entries and among a million
+	@cargo run --release -p eldest-benches --no-default-features --bin tags
 
 bench-disk: ## Benchmark the disk cache (needs a JDK and libokhttp-java)
 	$(DISK_BENCH) --release
