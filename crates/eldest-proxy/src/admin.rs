@@ -25,7 +25,10 @@ pub fn routes() -> Router<Arc<Proxy>> {
 
 async fn metrics(State(proxy): State<Arc<Proxy>>) -> impl IntoResponse {
     let format = "application/openmetrics-text; version=1.0.0; charset=utf-8";
-    ([(header::CONTENT_TYPE, format)], proxy.metrics.encode())
+    (
+        [(header::CONTENT_TYPE, format)],
+        proxy.metrics.encode(&proxy.store),
+    )
 }
 
 async fn purge(State(proxy): State<Arc<Proxy>>, uri: Uri) -> Result<StatusCode, Failure> {

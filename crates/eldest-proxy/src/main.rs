@@ -71,7 +71,7 @@ async fn run(args: Args) -> anyhow::Result<()> {
     let writes = watch::Sender::new(());
     let proxy = Arc::new(Proxy {
         origin: Origin::new(origin, args.timeout),
-        metrics: Metrics::new(store.clone()),
+        metrics: Metrics::install()?,
         store: store.clone(),
         time_to_live: args.ttl,
         max_body: args.max_body,

@@ -1,15 +1,10 @@
 //! Prometheus metrics: the proxy's own counters, and the cache's, read at each scrape.
 
-use std::fmt;
 use std::pin::pin;
 
 use futures_util::FutureExt;
-use prometheus_client::collector::Collector;
-use prometheus_client::encoding::{DescriptorEncoder, EncodeMetric, text};
-use prometheus_client::metrics::counter::{ConstCounter, Counter};
-use prometheus_client::metrics::family::Family;
-use prometheus_client::metrics::gauge::ConstGauge;
-use prometheus_client::registry::Registry;
+use metrics::{Counter, counter, describe_counter, describe_gauge, gauge};
+use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle};
 
 use crate::store::Store;
 
@@ -27,31 +22,28 @@ pub enum Outcome {
 }
 
 pub struct Metrics {
-    registry: Registry,
+    prometheus: PrometheusHandle,
     /// By `Outcome`, so that a request takes no lock to find its counter.
     responses: [Counter; 4],
     waits: Counter,
 }
 
 impl Metrics {
-    pub fn new(store: Store) -> Self {
-        let family = Family::<[(&str, &str); 1], Counter>::default();
-        let responses = ["hit", "miss", "bypass", "error"]
-            .map(|outcome| family.get_or_create(&[("outcome", outcome)]).clone());
-        let mut registry = Registry::with_prefix("eldest");
-        registry.register("responses", "Responses, by outcome", family);
-        let waits = Counter::default();
-        registry.register("waits", "Lookups that had to wait", waits.clone());
-        registry.register_collector(Box::new(store));
-        Self {
-            registry,
-            responses,
-            waits,
-        }
+    pub fn install() -> anyhow::Result<Self> {
+        let prometheus = PrometheusBuilder::new().install_recorder()?;
+        describe_counter!("eldest_responses_total", "Responses, by outcome.");
+        describe_counter!("eldest_waits_total", "Lookups that had to wait.");
+        describe_gauge!("eldest_memory_size_bytes", "Size in memory.");
+        Ok(Self {
+            prometheus,
+            responses: ["hit", "miss", "bypass", "error"]
+                .map(|outcome| counter!("eldest_responses_total", "outcome" => outcome)),
+            waits: counter!("eldest_waits_total"),
+        })
     }
 
     pub fn count(&self, outcome: Outcome) {
-        self.responses[outcome as usize].inc();
+        self.responses[outcome as usize].increment(1);
     }
 
     /// Counts a lookup as soon as it has to wait, so that a crowd shows before its load ends.
@@ -60,63 +52,25 @@ impl Metrics {
         if let Some(found) = lookup.as_mut().now_or_never() {
             return found;
         }
-        self.waits.inc();
+        self.waits.increment(1);
         lookup.await
     }
 
-    pub fn encode(&self) -> String {
-        let mut page = String::new();
-        text::encode(&mut page, &self.registry).expect("a string takes any write");
-        page
+    pub fn encode(&self, store: &Store) -> String {
+        store.publish_metrics();
+        // The library does not know that this cache's sizes are bytes.
+        gauge!("eldest_memory_size_bytes").set(store.memory_size() as f64);
+        to_open_metrics(&self.prometheus.render())
     }
 }
 
-impl Collector for Store {
-    fn encode(&self, mut encoder: DescriptorEncoder) -> fmt::Result {
-        // The two kinds of cache give the same figures for their memory.
-        let (size, entries, evictions, shared_loads) = match self {
-            Self::Memory(cache) => {
-                let it = cache.stats();
-                (it.size, it.len, it.evictions, it.shared_loads)
-            }
-            Self::Tiered(cache) => {
-                let it = cache.stats();
-                let gauges = [
-                    ("disk_size_bytes", "Size on disk.", it.disk_size),
-                    ("disk_entries", "Entries on disk.", it.disk_len),
-                    ("disk_degraded", "1 if out of use.", it.is_degraded.into()),
-                ];
-                let counters = [
-                    ("disk_hits", "Entries read from disk.", it.disk_hits),
-                    ("disk_errors", "Failed disk operations.", it.disk_errors),
-                ];
-                emit(&mut encoder, &gauges, ConstGauge::new)?;
-                emit(&mut encoder, &counters, ConstCounter::new)?;
-                let (size, entries) = (it.memory_size, it.memory_len);
-                (size, entries, it.memory_evictions, it.shared_loads)
-            }
-        };
-        let gauges = [
-            ("memory_size_bytes", "Size in memory.", size),
-            ("memory_entries", "Entries in memory.", entries),
-        ];
-        let counters = [
-            ("memory_evictions", "Evictions from memory.", evictions),
-            ("shared_loads", "Misses that shared a load.", shared_loads),
-        ];
-        emit(&mut encoder, &gauges, ConstGauge::new)?;
-        emit(&mut encoder, &counters, ConstCounter::new)
-    }
-}
-
-/// Writes rows of name, help and value as metrics of one kind.
-fn emit<M: EncodeMetric>(
-    encoder: &mut DescriptorEncoder,
-    rows: &[(&str, &str, u64)],
-    kind: fn(u64) -> M,
-) -> fmt::Result {
-    rows.iter().try_for_each(|&(name, help, value)| {
-        let metric = kind(value);
-        metric.encode(encoder.encode_descriptor(name, help, None, metric.metric_type())?)
-    })
+/// OpenMetrics differs from Prometheus's text in having no blank lines, describing a counter without
+/// its `_total`, and marking its end.
+fn to_open_metrics(page: &str) -> String {
+    let lines = page.lines().filter(|line| !line.is_empty());
+    let convert = |line: &str| match line.starts_with('#') {
+        true => line.replacen("_total ", " ", 1) + "\n",
+        false => format!("{line}\n"),
+    };
+    lines.map(convert).collect::<String>() + "# EOF\n"
 }

@@ -18,6 +18,9 @@ const ENTRY_OVERHEAD: u64 = 256;
 /// `count_blocks` would be exact, but would evict from a full directory that was counted in bytes.
 const SMALLEST_ON_DISK: u64 = 8 << 10;
 
+/// Empty, so that the metrics of the only cache have no label.
+const NAME: &str = "";
+
 /// A cheap handle to the entries, by URL.
 #[derive(Clone, Debug)]
 pub enum Store {
@@ -31,6 +34,7 @@ impl Store {
             let cache = LruCache::<Box<str>, Bytes>::builder(args.max_size)
                 .size_of(|key, entry| (key.len() + entry.len()) as u64 + ENTRY_OVERHEAD)
                 .time_to_live_of(|_key, entry| time_to_live(entry))
+                .name(NAME)
                 .policy(args.policy)
                 .reject_oversized()
                 .try_build()?;
@@ -39,6 +43,7 @@ impl Store {
         let max_entries = disk_size.div_ceil(SMALLEST_ON_DISK);
         let cache = TieredCache::builder(directory, args.max_size, disk_size)
             .time_to_live_of(|_key, entry| time_to_live(entry))
+            .name(NAME)
             .policy(args.policy)
             .max_disk_entries(max_entries.try_into().unwrap_or(usize::MAX))
             .open();
@@ -72,6 +77,20 @@ impl Store {
             Self::Tiered(cache) => cache.evict_all_async().await?,
         }
         Ok(())
+    }
+
+    pub fn publish_metrics(&self) {
+        match self {
+            Self::Memory(cache) => cache.publish_metrics(),
+            Self::Tiered(cache) => cache.publish_metrics(),
+        }
+    }
+
+    pub fn memory_size(&self) -> u64 {
+        match self {
+            Self::Memory(cache) => cache.size(),
+            Self::Tiered(cache) => cache.stats().memory_size,
+        }
     }
 
     pub async fn flush(&self) -> anyhow::Result<()> {

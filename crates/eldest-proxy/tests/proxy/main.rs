@@ -5,6 +5,7 @@ mod disk;
 mod failures;
 mod forwarding;
 mod loading;
+mod metrics;
 mod process;
 mod retrying;
 mod sharing;
