@@ -1,5 +1,7 @@
 //! What the tests share.
 
+#[allow(dead_code, reason = "the benchmark and the demo use the rest")]
+pub mod cluster;
 pub mod harness;
 pub mod process;
 pub mod relay;

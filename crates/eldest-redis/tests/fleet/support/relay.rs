@@ -24,7 +24,7 @@ struct State {
 }
 
 pub struct Relay {
-    port: u16,
+    pub port: u16,
     state: Arc<Mutex<State>>,
     listener: AbortHandle,
 }

@@ -27,7 +27,31 @@ pub fn unused_port() -> u16 {
 pub struct Server {
     pub port: u16,
     child: Child,
-    _directory: TempDir,
+    launcher: Launcher,
+}
+
+/// What stays the same when a server starts again.
+struct Launcher {
+    flags: &'static [&'static str],
+    /// What its log says when it is ready: whatever answers on the port might be something else.
+    ready: &'static str,
+    directory: TempDir,
+}
+
+impl Launcher {
+    fn spawn(&self) -> Child {
+        let [config, log] = ["conf", "log"].map(|name| self.directory.path().join(name));
+        let output = fs::File::create(log).unwrap();
+        let mut command = Command::new(program());
+        command
+            .arg(config)
+            .args(self.flags)
+            .current_dir(&self.directory)
+            .stdin(Stdio::null())
+            .stderr(output.try_clone().unwrap())
+            .stdout(output);
+        (command.spawn()).unwrap_or_else(|error| panic!("cannot run {}: {error}", program()))
+    }
 }
 
 impl Server {
@@ -44,42 +68,73 @@ impl Server {
         Self::launch(config, &["--sentinel"], "+monitor").await
     }
 
-    /// It is ready when its own log says so: whatever answers on the port might be something else.
-    async fn launch(config: &str, flags: &[&str], ready: &str) -> Self {
+    async fn launch(config: &str, flags: &'static [&'static str], ready: &'static str) -> Self {
         let mut log = String::new();
         for _ in 0..5 {
             let (port, directory) = (unused_port(), tempfile::tempdir().unwrap());
-            let [config_file, log_file] = ["conf", "log"].map(|name| directory.path().join(name));
             let config = format!("bind 127.0.0.1\nport {{port}}\n{config}\n");
-            fs::write(&config_file, config.replace("{port}", &port.to_string())).unwrap();
-            let output = fs::File::create(&log_file).unwrap();
-            let mut command = Command::new(program());
-            command
-                .arg(config_file)
-                .args(flags)
-                .current_dir(&directory)
-                .stdin(Stdio::null());
-            let child = command
-                .stderr(output.try_clone().unwrap())
-                .stdout(output)
-                .spawn();
+            let config = config.replace("{port}", &port.to_string());
+            fs::write(directory.path().join("conf"), config).unwrap();
+            let launcher = Launcher {
+                flags,
+                ready,
+                directory,
+            };
             let mut server = Self {
                 port,
-                child: child.unwrap_or_else(|error| panic!("cannot run {}: {error}", program())),
-                _directory: directory,
+                child: launcher.spawn(),
+                launcher,
             };
-            loop {
-                let has_exited = server.child.try_wait().unwrap().is_some();
-                log = fs::read_to_string(&log_file).unwrap();
-                if has_exited {
-                    break;
-                } else if log.contains(ready) {
-                    return server;
-                }
-                tokio::time::sleep(Duration::from_millis(10)).await;
+            if server.becomes_ready().await {
+                return server;
             }
+            log = server.log();
         }
         panic!("{} did not start:\n{log}", program());
+    }
+
+    async fn becomes_ready(&mut self) -> bool {
+        while self.child.try_wait().unwrap().is_none() {
+            if self.log().contains(self.launcher.ready) {
+                return true;
+            }
+            tokio::time::sleep(Duration::from_millis(10)).await;
+        }
+        false
+    }
+
+    /// Since it last started.
+    pub fn log(&self) -> String {
+        fs::read_to_string(self.launcher.directory.path().join("log")).unwrap()
+    }
+
+    /// Ends it as a crash would, with nothing saved.
+    pub fn kill(&mut self) {
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+    }
+
+    /// Kills it, and starts it again on the same port, from its last snapshot if it has one.
+    pub async fn restart(&mut self) {
+        self.kill();
+        self.child = self.launcher.spawn();
+        let is_ready = self.becomes_ready().await;
+        assert!(is_ready, "the server did not restart:\n{}", self.log());
+    }
+
+    /// Stops the process until [`thaw`](Self::thaw). Its sockets stay open.
+    pub fn freeze(&self) {
+        self.signal("STOP");
+    }
+
+    pub fn thaw(&self) {
+        self.signal("CONT");
+    }
+
+    fn signal(&self, name: &str) {
+        let script = format!("kill -{name} {}", self.child.id());
+        let status = Command::new("sh").args(["-c", &script]).status();
+        assert!(status.unwrap().success());
     }
 
     pub fn url(&self) -> String {
@@ -106,6 +161,13 @@ impl Server {
         reply.unwrap_or_else(|error| panic!("{words:?}: {error}"))
     }
 
+    /// A field of `INFO`, if the server has it.
+    pub async fn info(&self, field: &str) -> Option<String> {
+        let info: String = self.ask(&["INFO", "everything"]).await;
+        let value = |line: &str| Some(line.strip_prefix(field)?.strip_prefix(':')?.to_owned());
+        info.lines().find_map(value)
+    }
+
     /// Runs a command whose words have no spaces.
     pub async fn run(&self, line: &str) {
         self.ask::<redis::Value>(&Vec::from_iter(line.split(' ')))
@@ -115,7 +177,6 @@ impl Server {
 
 impl Drop for Server {
     fn drop(&mut self) {
-        let _ = self.child.kill();
-        let _ = self.child.wait();
+        self.kill();
     }
 }
