@@ -89,7 +89,7 @@ impl Tiers {
         let is_stale = Some(|item: &Item| self.is_stale(item));
         let request = tier::Request::new(&self.memory, watch.key().clone(), true, is_stale);
         match request.uncounted().begin(caller) {
-            Begin::Lead(load) if !watch.is_overtaken() => {
+            Begin::Lead(load) if !watch.is_overtaken() && self.disk.may_serve(old) => {
                 let purpose = Purpose::Refresh(old.clone());
                 return Some(self.loading(load.into_refresh(), Some(claim), purpose));
             }

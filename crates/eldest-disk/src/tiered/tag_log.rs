@@ -8,7 +8,7 @@ mod files;
 mod format;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::time::{Duration, SystemTime};
 
 use eldest::tier::RemovedTags;
@@ -39,7 +39,6 @@ pub(super) struct TagLog {
     /// Held over saving, and taken before `state`.
     files: Mutex<Files>,
     unsaved_count: AtomicU64,
-    has_failed: AtomicBool,
     damage: Option<Error>,
 }
 
@@ -92,7 +91,6 @@ impl TagLog {
             oldest: contents.oldest,
             files: Mutex::new(files),
             unsaved_count: 0.into(),
-            has_failed: false.into(),
             damage,
         }))
     }
@@ -140,10 +138,6 @@ impl TagLog {
         self.unsaved_count.load(SeqCst)
     }
 
-    pub(super) fn has_failed(&self) -> bool {
-        self.has_failed.load(SeqCst)
-    }
-
     /// The most bytes that a save may need.
     pub(super) fn room_to_save(&self) -> u64 {
         Files::room_to_write(self.state.read().removed.iter().len())
@@ -161,7 +155,6 @@ impl TagLog {
             true => Ok(()),
             false => files.replace(dir, &self.contents()),
         };
-        self.has_failed.store(saved.is_err(), SeqCst);
         saved.map(|()| _ = self.unsaved_count.fetch_sub(count, SeqCst))
     }
 

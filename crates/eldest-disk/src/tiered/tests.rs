@@ -11,11 +11,16 @@ mod expiry;
 mod failing_disk;
 mod format;
 mod loading;
+mod lookup;
 #[cfg(feature = "tokio")]
 mod model;
 mod moved_directory;
+#[cfg(feature = "tokio")]
+mod polling;
 mod races;
+mod refresh;
 mod stress;
+mod tags;
 
 use std::sync::mpsc::{self, Receiver, Sender};
 use std::thread;
@@ -31,6 +36,11 @@ use crate::{TieredBuilder, TieredCache};
 /// Only turns a hang into a failure.
 const TIMEOUT: Duration = Duration::from_secs(60);
 const LARGE_SIZE: u64 = 1 << 20;
+
+type Store = fn(TieredBuilder) -> TieredBuilder;
+
+/// Chooses each layout on disk.
+const STORES: [Store; 2] = [|options| options, TieredBuilder::packed];
 
 /// A disk and a clock that outlast the caches opened on them.
 #[derive(Default)]
@@ -56,9 +66,13 @@ impl TestEnv {
     }
 
     /// What a new process would find if this one were killed now.
-    fn after_kill(&self) -> TieredCache {
+    fn killed(&self) -> Self {
         let (fs, clock) = (self.fs.after_kill(), self.clock.clone());
-        Self { fs, clock }.open()
+        Self { fs, clock }
+    }
+
+    fn after_kill(&self) -> TieredCache {
+        self.killed().open()
     }
 
     /// Holds up the next `op` on the file of the key's bytes, or on its temporary file.
@@ -88,6 +102,10 @@ impl TestEnv {
 
 fn builder(memory_size: u64, disk_size: u64) -> TieredBuilder {
     TieredCache::builder("/cache", memory_size, disk_size)
+}
+
+fn seconds(count: u64) -> Duration {
+    Duration::from_secs(count)
 }
 
 fn disk_key(key: &str) -> String {

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use eldest::Policy;
-use eldest_disk::TieredCache;
+use eldest_disk::{TieredBuilder, TieredCache};
 
 use crate::support::Dir;
 
@@ -29,6 +29,8 @@ fn assert_small<const N: usize>(cache: &TieredCache) {
     let sizes = [
         size_of_val(&cache.get_with_async("k", one())),
         size_of_val(&cache.try_get_with_async("k", try_one())),
+        size_of_val(&cache.lookup("k").or_load_async(one())),
+        size_of_val(&(cache.lookup("k").reload_if(|_| true)).or_try_load_async(try_one())),
         size_of_val(&cache.get_all_with_async(["k"], many)),
         size_of_val(&cache.get_all_with_async(["k"], capturing)),
         size_of_val(&cache.try_get_all_with_async(["k"], try_many)),
@@ -51,6 +53,7 @@ fn a_future_is_at_most_twice_its_loader_and_512_bytes() {
         size_of_val(&cache.put_async("k", Bytes::new())),
         size_of_val(&cache.put_with_ttl_async("k", Bytes::new(), Duration::MAX)),
         size_of_val(&cache.remove_async("k")),
+        size_of_val(&cache.remove_tagged_async("tag")),
         size_of_val(&cache.evict_all_async()),
         size_of_val(&cache.flush_async()),
     ];
@@ -69,18 +72,35 @@ fn at_once<T>(future: impl Future<Output = T>) -> T {
 
 #[test]
 fn a_hit_in_memory_allocates_nothing() {
-    assert_hits_allocate_nothing(Policy::Lru);
-    assert_hits_allocate_nothing(Policy::Frecency);
+    const HOUR: Duration = Duration::from_secs(3600);
+    let features: [fn(TieredBuilder) -> TieredBuilder; 4] = [
+        |options| options,
+        |options| options.packed(),
+        |options| options.refresh_after(HOUR).tags_of(|_, _| ["tag"]),
+        // Every value is stale, and its refresh has failed.
+        |options| {
+            options
+                .refresh_after(Duration::ZERO)
+                .refresh_retry_after(HOUR)
+        },
+    ];
+    for features in features {
+        assert_hits_allocate_nothing(Policy::Lru, features);
+        assert_hits_allocate_nothing(Policy::Frecency, features);
+    }
 }
 
-fn assert_hits_allocate_nothing(policy: Policy) {
+fn assert_hits_allocate_nothing(policy: Policy, features: fn(TieredBuilder) -> TieredBuilder) {
     let dir = Dir::new();
-    let options = || TieredCache::builder(&dir.path, 1000, 1000).policy(policy);
+    let options = || features(TieredCache::builder(&dir.path, 1000, 1 << 20).policy(policy));
     let open = || options().open().unwrap();
     open().put("read", b"v".to_vec()).unwrap();
     let cache = open();
     cache.get("read").unwrap();
     cache.put("put", b"v".to_vec()).unwrap();
+    for key in ["read", "put"] {
+        cache.try_get_with(key, || Err(())).unwrap();
+    }
     let counted = allocation_counter::measure(|| {
         for key in ["read", "put"].into_iter().cycle().take(1000) {
             let failing = padded::<1024, _>(|| Err(()));
@@ -90,9 +110,37 @@ fn assert_hits_allocate_nothing(policy: Policy) {
                 at_once(cache.get_async(key)).unwrap(),
                 at_once(cache.get_with_async(key, padded::<1024, _>(Bytes::new))),
                 at_once(cache.try_get_with_async(key, failing)).unwrap(),
+                (cache
+                    .lookup(key)
+                    .reload_if(Bytes::is_empty)
+                    .or_load(Bytes::new))
+                .value,
+                at_once(
+                    cache
+                        .lookup(key)
+                        .or_load_async(padded::<1024, _>(Bytes::new)),
+                )
+                .value,
             ];
-            assert_eq!(found, ["v"; 5]);
+            assert_eq!(found, ["v"; 7]);
         }
     });
     assert_eq!(counted.count_total, 0, "{policy:?}");
+}
+
+#[test]
+fn futures_and_refreshes_can_be_sent_and_shared() {
+    fn check(_: impl Send + Sync) {}
+    let dir = Dir::new();
+    let cache = TieredCache::open(&dir.path, 1000, 1000).unwrap();
+    let one = || async { Ok::<_, String>(Some(Bytes::new())) };
+    check(async { cache.get_async("k").await });
+    check(async { cache.get_with_async("k", async { Bytes::new() }).await });
+    check(async { cache.get_all_with_async(["k"], |_| async { [] }).await });
+    check(async { cache.remove_tagged_async("tag").await });
+    check(async {
+        let lookup = cache.lookup("k").reload_if(|old| old.is_empty());
+        lookup.or_try_load_optional_async(one()).await
+    });
+    let _ = |refresh: eldest_disk::Refresh| check(async { refresh.complete_async("v").await });
 }

@@ -13,7 +13,6 @@ use crate::tiered::counters::Count;
 use crate::tiered::item::{Deadline, Item};
 use crate::tiered::pending::{Applied, Change, KeyToken};
 use crate::tiered::store::{Context, Entry};
-use crate::tiered::tag_log::TagLog;
 
 /// Failed removals retried after each good write: the backlog shrinks, and no call pays for it all.
 const RETRIES_PER_WRITE: usize = 4;
@@ -36,8 +35,8 @@ impl DiskTier {
         if self.pending.owed.is_any() && self.writes.is_due() {
             self.retry_removals(RETRIES_PER_WRITE, may_clear);
         }
-        // That may rewrite the whole log, which is too much for every write to try.
-        if self.tag_log.as_ref().is_some_and(TagLog::has_failed) {
+        // Not each time, since that may rewrite the whole log.
+        if self.tag_log.is_some() {
             self.maintain();
         }
         Ok(())
@@ -48,7 +47,8 @@ impl DiskTier {
         let _ = retries.try_for_each(|key| self.write_pending(&self.pending.token(key), may_clear));
     }
 
-    /// Once in a pause, does what writes would, so that a cache that is only read recovers too.
+    /// Once in a pause, sees to the log of removed tags, and does what writes would, so that a cache
+    /// that is only read recovers too.
     pub(in crate::tiered) fn maintain(&self) {
         let now = self.clocks.now();
         let [now, next] = [Duration::ZERO, PAUSE].map(|span| Deadline::after(now, span).0);

@@ -3,30 +3,13 @@
 use std::collections::HashSet;
 use std::pin::pin;
 use std::sync::Arc;
-use std::task::{Context, Poll, Waker};
 
 use parking_lot::Mutex;
 
+use super::polling::{finish, poll_once};
 use super::*;
 
 const VALUE_LEN: usize = 256 << 10;
-
-fn poll_once_and_drop(future: impl Future) {
-    let _ = pin!(future).poll(&mut Context::from_waker(Waker::noop()));
-}
-
-/// Runs a future whose cache's workers are paused.
-fn finish<T>(cache: &TieredCache, future: impl Future<Output = T>) -> T {
-    let mut future = pin!(future);
-    for _ in 0..10 {
-        let mut context = Context::from_waker(Waker::noop());
-        if let Poll::Ready(output) = future.as_mut().poll(&mut context) {
-            return output;
-        }
-        cache.workers.finish();
-    }
-    panic!("it waits for something other than the workers");
-}
 
 #[test]
 fn blocking_loads_that_fill_the_runtimes_pool_can_join_an_async_load() {
@@ -47,7 +30,7 @@ fn blocking_loads_that_fill_the_runtimes_pool_can_join_an_async_load() {
         runtime.block_on(async {
             let (finish, finished) = tokio::sync::oneshot::channel();
             let mut load = pin!(cache.get_with_async("k", async { finished.await.unwrap() }));
-            poll_once_and_drop(&mut load);
+            poll_once(&mut load);
             start.wait();
             wait_for_loading_calls(&cache, 5);
             finish.send("v".into()).unwrap();
@@ -79,7 +62,7 @@ fn dropped_writes_hold_bounded_memory_and_threads_and_hide_their_old_copies() {
     let (value, alive) = (Bytes::from(vec![1; VALUE_LEN]), Arc::new(()));
     for key in &keys {
         let alive = alive.clone();
-        poll_once_and_drop(cache.put_async(key, owned(value.clone(), || drop(alive))));
+        poll_once(cache.put_async(key, owned(value.clone(), || drop(alive))));
     }
     assert!(Arc::strong_count(&alive) * VALUE_LEN < 40 << 20);
     drop(stall);
@@ -102,7 +85,7 @@ fn writes_that_are_awaited_never_skip_the_disk() {
     for key in &keys {
         let alive = alive.clone();
         let mut write = Box::pin(cache.put_async(key, owned(value.clone(), || drop(alive))));
-        poll_once_and_drop(&mut write);
+        poll_once(&mut write);
         writes.push(write);
     }
     assert_eq!(Arc::strong_count(&alive), 1 + keys.len());
@@ -115,11 +98,11 @@ fn a_write_that_skips_the_disk_spares_a_later_value_of_its_key() {
     let env = TestEnv::default();
     let cache = env.open();
     cache.workers.pause();
-    poll_once_and_drop(cache.put_async("filler", vec![0; (24 << 20) - 1024]));
+    poll_once(cache.put_async("filler", vec![0; (24 << 20) - 1024]));
     let mut earlier = Box::pin(cache.put_async("k", "earlier"));
     let mut later = Box::pin(cache.put_async("k", "later"));
-    poll_once_and_drop(&mut earlier);
-    poll_once_and_drop(&mut later);
+    poll_once(&mut earlier);
+    poll_once(&mut later);
     drop(earlier);
     cache.workers.finish();
     env.assert_both_tiers(&cache, "k", Some("later"));
@@ -130,9 +113,9 @@ fn dropped_removals_are_bounded_too() {
     let env = TestEnv::default();
     let cache = env.open_with_old_on_disk();
     cache.workers.pause();
-    poll_once_and_drop(cache.put_async("filler", vec![0; (24 << 20) - 1024]));
-    (0..20_000).for_each(|number| poll_once_and_drop(cache.remove_async(&number.to_string())));
-    poll_once_and_drop(cache.remove_async("k"));
+    poll_once(cache.put_async("filler", vec![0; (24 << 20) - 1024]));
+    (0..20_000).for_each(|number| drop(poll_once(cache.remove_async(&number.to_string()))));
+    poll_once(cache.remove_async("k"));
     assert!(tokens(&cache) < 16_400);
     assert_eq!(cache.get("k"), None);
     drop(cache);
@@ -149,7 +132,7 @@ fn a_worker_may_drop_the_last_handle() {
         drop(handle);
         dropped.send(()).unwrap();
     });
-    poll_once_and_drop(cache.put_async("k", value));
+    poll_once(cache.put_async("k", value));
     stall.wait_until_reached();
     drop((cache, stall));
     was_dropped.recv_timeout(TIMEOUT).unwrap();
@@ -162,12 +145,12 @@ fn a_value_that_expires_between_its_read_and_the_next_poll_is_not_shared() {
     let cache = env.open();
     cache.workers.pause();
     let mut first = pin!(cache.get_with_async("k", async { "new".into() }));
-    poll_once_and_drop(&mut first);
+    poll_once(&mut first);
     cache.workers.finish();
     env.advance(60);
     let mut late = pin!(cache.get_with_async("k", async { "new".into() }));
-    poll_once_and_drop(&mut late);
-    poll_once_and_drop(&mut first);
+    poll_once(&mut late);
+    poll_once(&mut first);
     assert_eq!(finish(&cache, late), "new");
 }
 
@@ -185,17 +168,17 @@ fn a_value_that_expires_during_a_bulk_load_is_not_shared() {
         }));
         // The first read fails, so the value is found only once its load is in flight.
         env.break_disk();
-        poll_once_and_drop(&mut bulk);
+        poll_once(&mut bulk);
         cache.workers.finish();
         env.fs.heal();
-        poll_once_and_drop(&mut bulk);
+        poll_once(&mut bulk);
         cache.workers.finish();
         if expires_in_the_loader {
-            poll_once_and_drop(&mut bulk);
+            poll_once(&mut bulk);
         }
         env.advance(60);
         let mut late = pin!(cache.get_with_async("k", async { "K".into() }));
-        poll_once_and_drop(&mut late);
+        poll_once(&mut late);
         stall_point.close();
         finish(&cache, bulk);
         assert_eq!(finish(&cache, late), "K");

@@ -147,3 +147,47 @@ fn an_entry_of_another_format_or_key_is_a_miss_and_is_removed() {
         assert_eq!(stats.disk_errors, u64::from(expected.is_none()));
     }
 }
+
+/// The entries of the fixture "tiered-v3" have the tags "all" and their key's first letter.
+fn open_tagged_at(dir: &Path, now: Duration) -> TieredCache {
+    let clock = ManualClock::new();
+    clock.advance(now);
+    let options = TieredCache::builder(dir, LARGE_SIZE, LARGE_SIZE).clock(clock);
+    let options = options.tags_of(|key, _| ["all".to_owned(), key[..1].to_owned()]);
+    options.refresh_after(HOUR).open().unwrap()
+}
+
+#[test]
+fn ages_and_removed_tags_of_every_version_open() {
+    for (age, is_stale) in [(HOUR - Duration::from_nanos(1), false), (HOUR, true)] {
+        // Each copy of the log will do.
+        for lost in [None, Some("removed-tags"), Some("removed-tags.bak")] {
+            let dir = copy_of("tiered-v3");
+            lost.inspect(|name| fs::remove_file(dir.path().join(name)).unwrap());
+            assert_eq!(verify(&dir).unwrap().verified, Some(4));
+            let cache = open_tagged_at(dir.path(), WRITTEN_AT + age);
+            assert_eq!(cache.get("removed by its tag"), None);
+            // It is older than the log, so any removal by an earlier process may have meant it.
+            assert_eq!(cache.get("without tags"), None);
+            for key in ["kept", "rewritten after the removal"] {
+                let found = cache.lookup(key).or_try_load(|| Err(())).unwrap();
+                assert_eq!((found.value, found.is_stale), (key.into(), is_stale));
+            }
+            assert_eq!(cache.stats().disk_errors, 0);
+        }
+    }
+}
+
+#[test]
+fn an_entry_with_an_age_alone_opens() {
+    let dir = copy_of("tiered-v3-age");
+    for (age, is_stale) in [(HOUR - Duration::from_nanos(1), false), (HOUR, true)] {
+        let found = open_tagged_at(dir.path(), WRITTEN_AT + age)
+            .lookup("k")
+            .or_try_load(|| Err(()));
+        assert_eq!(
+            found.map(|it| (it.value, it.is_stale)),
+            Ok(("v".into(), is_stale))
+        );
+    }
+}

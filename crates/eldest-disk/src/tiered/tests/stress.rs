@@ -4,9 +4,12 @@ use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use super::super::breaker::PAUSE;
 use super::*;
+use crate::Refresh;
 
 const KEYS: usize = 4;
-const STEPS: usize = 1500;
+/// For each key, one that writes and reads and one that only reads: more than there are cores.
+const THREADS: usize = 2 * KEYS;
+const STEPS: usize = 750;
 
 /// The values are version numbers.
 #[derive(Default)]
@@ -24,10 +27,17 @@ impl Origin {
     }
 
     /// Each key has one writer, so its versions reach the cache in order.
-    fn write(&self, cache: &TieredCache, index: usize, rng: &mut fastrand::Rng) -> bool {
+    fn write(
+        &self,
+        cache: &TieredCache,
+        index: usize,
+        has_tags: bool,
+        rng: &mut fastrand::Rng,
+    ) -> bool {
         let version = self.latest[index].fetch_add(1, SeqCst) + 1;
         let outcome = match rng.u8(0..10) {
             0 => cache.evict_all(),
+            1..4 if has_tags => cache.remove_tagged(&index.to_string()),
             1..5 => cache.remove(&index.to_string()),
             _ => cache.put(&index.to_string(), version.to_string()),
         };
@@ -35,11 +45,27 @@ impl Origin {
         outcome.is_ok()
     }
 
+    fn refresh(&self, refresh: Refresh, rng: &mut fastrand::Rng) {
+        let loaded = self.load(refresh.key());
+        let _ = match rng.u8(0..4) {
+            0 => Ok(()),
+            1 => refresh.remove(),
+            _ => refresh.complete(loaded),
+        };
+    }
+
     fn read(&self, cache: &TieredCache, rng: &mut fastrand::Rng) {
         let index = rng.usize(..KEYS);
         let (key, floor) = (index.to_string(), self.announced[index].load(SeqCst));
-        let found = match rng.u8(0..3) {
+        let found = match rng.u8(0..5) {
             0 => cache.get(&key),
+            3 => cache.try_get_with(&key, || Err(())).ok(),
+            4 => {
+                let lookup = cache.lookup(&key).reload_if(|_| rng.u8(0..4) == 0);
+                let found =
+                    lookup.or_load_optional(|| Some(self.load(&key)).filter(|_| floor % 3 > 0));
+                found.map(|found| found.value)
+            }
             1 => Some(cache.get_with(&key, || self.load(&key))),
             _ => {
                 let pair = |key: String| (key.clone(), self.load(&key));
@@ -59,22 +85,46 @@ fn assert_at_least(found: Option<Bytes>, floor: u64) {
     }
 }
 
+/// Memory holds one entry, and the disk three unless it is packed, so they evict all the time.
+fn options(seed: u64, queue: Sender<Refresh>) -> TieredBuilder {
+    let refreshing = |options: TieredBuilder| {
+        let options = options.refresh_after(PAUSE).refresh_retry_after(PAUSE);
+        (options.max_wait(2 * PAUSE)).tags_of(|key, _| [key.to_owned()])
+    };
+    match seed % 6 {
+        0 => builder(200, 66),
+        1 => builder(200, 1 << 20).packed(),
+        2 => refreshing(builder(500, 150)),
+        3 => refreshing(builder(500, 1 << 20).packed()),
+        4 => refreshing(builder(500, 150)).refresher(move |it| drop(queue.send(it))),
+        _ => refreshing(builder(1, 1 << 20).packed()).refresher(move |it| drop(queue.send(it))),
+    }
+}
+
 fn run(seed: u64, faults_per_1000: u32) {
     let (env, origin) = (&TestEnv::default(), &Origin::default());
-    // Memory holds one entry and the disk three, so both evict all the time.
-    let cache = &env.open_with(builder(200, 66));
+    let (queue, refreshes) = mpsc::channel();
+    let (cache, has_tags) = (&env.open_with(options(seed, queue.clone())), seed % 6 > 1);
+    let refreshes = &parking_lot::Mutex::new(refreshes);
     let mut rng = fastrand::Rng::with_seed(seed);
     let mut faults = rng.fork();
     (env.fs).inject(move |_, _| (faults.u32(..1000) < faults_per_1000).then_some(Fault::Io));
     thread::scope(|scope| {
-        for index in 0..KEYS {
+        for index in 0..THREADS {
             let mut rng = rng.fork();
             scope.spawn(move || {
                 for _ in 0..STEPS {
                     match rng.u8(0..20) {
                         0 => env.clock.advance(PAUSE),
-                        1..5 => {
-                            assert!(origin.write(cache, index, &mut rng) || faults_per_1000 > 0)
+                        1..5 if index < KEYS => {
+                            let is_ok = origin.write(cache, index, has_tags, &mut rng);
+                            assert!(is_ok || faults_per_1000 > 0);
+                        }
+                        5..7 => {
+                            let refresh = refreshes.lock().try_recv();
+                            refresh
+                                .into_iter()
+                                .for_each(|it| origin.refresh(it, &mut rng));
                         }
                         _ => origin.read(cache, &mut rng),
                     }
@@ -88,8 +138,10 @@ fn run(seed: u64, faults_per_1000: u32) {
     let stats = cache.stats();
     assert!(stats.disk_hits > 0 && stats.loads > 0, "{stats:?}");
     assert_eq!(stats.disk_errors > 0, faults_per_1000 > 0);
-    let restarted = env.after_kill();
-    assert_eq!(stats.disk_size, restarted.stats().disk_size);
+    let restarted = env.killed().open_with(options(seed, queue));
+    if seed.is_multiple_of(2) {
+        assert_eq!(stats.disk_size, restarted.stats().disk_size);
+    }
     for (index, floor) in origin.announced.iter().enumerate() {
         assert_at_least(restarted.get(&index.to_string()), floor.load(SeqCst));
     }
@@ -97,10 +149,10 @@ fn run(seed: u64, faults_per_1000: u32) {
 
 #[test]
 fn no_read_is_stale() {
-    (0..3).for_each(|seed| run(seed, 0));
+    (0..6).for_each(|seed| run(seed, 0));
 }
 
 #[test]
 fn no_read_is_stale_on_a_flaky_disk() {
-    (0..3).for_each(|seed| run(seed, 40));
+    (0..6).for_each(|seed| run(seed, 40));
 }

@@ -8,30 +8,55 @@ use std::task::Poll;
 use std::time::Duration;
 
 use bytes::Bytes;
-use eldest::{Clock, ManualClock};
+use eldest::{Clock, ManualClock, Source};
 
-use super::reference::{KEYS, Reference, Version};
-use crate::TieredCache;
+use super::reference::{KEYS, Reference, Version, version_of};
+use crate::{Found, Refresh, TieredCache};
 
 pub(super) const TIME_TO_LIVE: Duration = Duration::from_secs(90);
+pub(super) const REFRESH_AFTER: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy, Debug)]
 pub(super) enum Call {
     Get(&'static str),
-    Load { key: &'static str, fails: bool },
+    Load {
+        key: &'static str,
+        fails: bool,
+    },
+    /// `outcome` is the loader's: an error, no value, or a value.
+    Lookup {
+        key: &'static str,
+        reloads: bool,
+        outcome: Result<bool, ()>,
+    },
     LoadAll([&'static str; 3]),
     Put(&'static str, Option<Duration>),
     Remove(&'static str),
+    RemoveTagged(&'static str),
     EvictAll,
     Flush,
 }
 
+/// What a refresher does.
+#[derive(Clone, Copy)]
+pub(super) enum Ending {
+    NewValue,
+    OldValue,
+    Removal,
+}
+
 impl Call {
-    pub(super) fn random(rng: &mut fastrand::Rng) -> Self {
+    pub(super) fn random(rng: &mut fastrand::Rng, tags: Option<[&'static str; 4]>) -> Self {
         let [key, second, third] = [(); 3].map(|()| KEYS[rng.usize(..KEYS.len())]);
         match rng.u8(0..100) {
-            0..35 => Self::Get(key),
-            35..47 => Self::Load { key, fails: false },
+            0..6 if tags.is_some() => Self::RemoveTagged(tags.unwrap()[rng.usize(..4)]),
+            0..28 => Self::Get(key),
+            28..40 => Self::Lookup {
+                key,
+                reloads: rng.u8(0..4) == 0,
+                outcome: [Err(()), Ok(false), Ok(true), Ok(true)][rng.usize(..4)],
+            },
+            40..47 => Self::Load { key, fails: false },
             47..50 => Self::Load { key, fails: true },
             50..58 => Self::LoadAll([key, second, third]),
             58..74 => Self::Put(key, None),
@@ -44,7 +69,7 @@ impl Call {
 
     pub(super) fn loaded_keys(&self) -> &[&'static str] {
         match self {
-            Self::Load { key, .. } => std::slice::from_ref(key),
+            Self::Load { key, .. } | Self::Lookup { key, .. } => std::slice::from_ref(key),
             Self::LoadAll(keys) => keys,
             _ => &[],
         }
@@ -55,6 +80,7 @@ impl Call {
 pub(super) struct Caller {
     pub(super) cache: TieredCache,
     pub(super) clock: ManualClock,
+    pub(super) refreshes: bool,
     pub(super) reference: Rc<RefCell<Reference>>,
 }
 
@@ -89,6 +115,27 @@ impl Caller {
                 };
                 one(key, found.ok())
             }
+            Call::Lookup {
+                key,
+                reloads,
+                outcome,
+            } => {
+                let (began, floor) = (self.clock.now(), self.start_loader());
+                let is_outdated = |value: &Bytes| reloads && version_of(value) < floor;
+                let lookup = cache.lookup(key).reload_if(is_outdated);
+                let end = |version| outcome.map(|exists| exists.then(|| self.loaded(key, version)));
+                let found = if is_async {
+                    let load = async { end(self.start_slow_loader().await) };
+                    lookup.or_try_load_optional_async(load).await
+                } else {
+                    lookup.or_try_load_optional(|| end(self.start_loader()))
+                };
+                let found = found.ok().flatten().inspect(|found| {
+                    assert!(!is_outdated(&found.value));
+                    self.check_staleness(found, began);
+                });
+                one(key, found.map(|found| found.value))
+            }
             Call::LoadAll(keys) => {
                 // It leaves one key out.
                 let end = |missing: Vec<String>, version| {
@@ -107,9 +154,45 @@ impl Caller {
         }
     }
 
+    fn check_staleness(&self, found: &Found<Bytes>, began: Duration) {
+        let stored_at = self.reference.borrow().stored_at(&found.value);
+        if found.is_stale {
+            assert!(self.refreshes && *stored_at.start() + REFRESH_AFTER <= self.clock.now());
+        } else if self.refreshes && found.source == Source::Cache {
+            assert!(began < *stored_at.end() + REFRESH_AFTER, "it is stale");
+        }
+    }
+
+    /// For a refresh that was handed off at `version`.
+    pub(super) async fn end(
+        self,
+        (refresh, version): (Refresh, Version),
+        ending: Ending,
+        is_async: bool,
+    ) {
+        let value = match ending {
+            Ending::NewValue => Some(self.loaded(refresh.key(), version)),
+            Ending::OldValue => {
+                let (old, now) = (refresh.old_value(), self.clock.now());
+                self.reference.borrow_mut().renew(old, now, TIME_TO_LIVE);
+                Some(old.clone())
+            }
+            Ending::Removal => None,
+        };
+        // Nothing is acknowledged, since a write may have overtaken it.
+        let _ = match value {
+            Some(value) if is_async => refresh.complete_async(value).await,
+            Some(value) => refresh.complete(value),
+            None if is_async => refresh.remove_async().await,
+            None => refresh.remove(),
+        };
+    }
+
     async fn write(&self, call: Call, is_async: bool) {
         let (version, raised) = match call {
-            Call::Put(key, _) | Call::Remove(key) => self.reference.borrow_mut().invalidate(&[key]),
+            Call::Put(key, _) | Call::Remove(key) | Call::RemoveTagged(key) => {
+                self.reference.borrow_mut().invalidate(&[key])
+            }
             Call::EvictAll => self.reference.borrow_mut().invalidate(&KEYS),
             Call::Flush => (0, self.reference.borrow().min_versions.clone()),
             _ => return,
@@ -127,6 +210,8 @@ impl Caller {
             }
             Call::Remove(key) if is_async => cache.remove_async(key).await,
             Call::Remove(key) => cache.remove(key),
+            Call::RemoveTagged(tag) if is_async => cache.remove_tagged_async(tag).await,
+            Call::RemoveTagged(tag) => cache.remove_tagged(tag),
             Call::EvictAll if is_async => cache.evict_all_async().await,
             Call::EvictAll => cache.evict_all(),
             _ if is_async => cache.flush_async().await,
@@ -137,7 +222,7 @@ impl Caller {
         }
     }
 
-    fn start_loader(&self) -> Version {
+    pub(super) fn start_loader(&self) -> Version {
         self.reference.borrow_mut().next_version()
     }
 
@@ -152,7 +237,6 @@ impl Caller {
     }
 
     fn value(&self, key: &str, version: Version, life: Duration) -> Bytes {
-        let deadline = self.clock.now() + life;
-        self.reference.borrow_mut().value(key, version, deadline)
+        (self.reference.borrow_mut()).value(key, version, self.clock.now(), life)
     }
 }
