@@ -134,7 +134,7 @@ impl<K, V, S> LruCache<K, V, S> {
 
 /// Resumes `work`'s first panic, unless that would abort.
 #[inline]
-fn as_destructor(work: impl FnOnce(&mut Panics)) {
+pub(super) fn as_destructor(work: impl FnOnce(&mut Panics)) {
     let mut panics = Panics::default();
     work(&mut panics);
     if !panics.is_empty() && !std::thread::panicking() {

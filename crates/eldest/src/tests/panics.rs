@@ -321,3 +321,28 @@ fn a_panicking_refresher_leaves_the_refresh_to_the_next_hit() {
     assert_eq!(panic_message(|| cache.get_with(1, || 2)), "queue is gone");
     cache.validate();
 }
+
+#[test]
+fn a_dropped_refresh_survives_panics_in_the_destructors_of_both_its_key_and_its_old_value() {
+    thread_local!(static IS_ARMED: Cell<bool> = const { Cell::new(false) });
+    #[derive(Clone, PartialEq, Eq, Hash)]
+    struct Fragile;
+    impl Drop for Fragile {
+        fn drop(&mut self) {
+            assert!(!IS_ARMED.get(), "fragile");
+        }
+    }
+
+    let (queue, refreshes) = std::sync::mpsc::channel();
+    let cache = (LruCache::builder(9).refresh_after(seconds(0)))
+        .refresher(move |refresh| drop(queue.send(refresh)))
+        .build();
+    cache.put(Fragile, Fragile);
+    cache.get(&Fragile);
+    let refresh = refreshes.try_recv().unwrap();
+    IS_ARMED.set(true);
+    let message = panic_message(|| drop(refresh));
+    IS_ARMED.set(false);
+    assert_eq!((&*message, cache.stats().load_failures), ("fragile", 1));
+    cache.validate();
+}

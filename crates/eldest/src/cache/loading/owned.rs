@@ -10,7 +10,7 @@ use std::time::Duration;
 use super::end::{LoadToken, Terms};
 use super::request::Found;
 use super::waiters::{Ending, wake};
-use crate::cache::deferred::DeferredOp;
+use crate::cache::deferred::{DeferredOp, as_destructor};
 use crate::panics::Panics;
 use crate::shard::{Event, InFlightId, Purpose};
 use crate::telemetry::LoadSpan;
@@ -195,8 +195,14 @@ where
 
 impl<K, V, S> Drop for Load<K, V, S> {
     fn drop(&mut self) {
-        if let Some((_, token)) = self.in_flight {
-            (self.cache).run_or_defer(DeferredOp::Abandon(token, self.pause));
+        if let Some((key, token)) = self.in_flight.take() {
+            as_destructor(|panics| {
+                let abandon = DeferredOp::Abandon(token, self.pause);
+                panics.attempt(|| self.cache.run_or_defer(abandon));
+                panics.discard(key);
+                panics.discard(self.old_value.take());
+                panics.discard(self.span.take());
+            });
         }
     }
 }
