@@ -58,6 +58,10 @@ impl<K, V> Shard<K, V> {
         }
     }
 
+    pub(crate) fn pause_left(&self, slot: Slot) -> Nanos {
+        self.timers().map_or(0, |timers| timers.pause_left(slot))
+    }
+
     pub(crate) fn postpone_refresh(&mut self, slot: Slot, by: Nanos) {
         if let Some(timers) = &mut self.timers {
             timers.postpone_refresh(slot, by);

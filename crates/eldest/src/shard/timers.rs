@@ -75,8 +75,13 @@ impl Timers {
     /// Whether it is stale, and in no pause.
     #[inline]
     pub(super) fn is_due_for_refresh(&self, slot: Slot) -> bool {
+        self.refresh_at(slot) <= self.now && self.pause_left(slot) == 0
+    }
+
+    /// What is left of its pause after a failed refresh.
+    pub(super) fn pause_left(&self, slot: Slot) -> Nanos {
         let retry_at = self.retry_at.get(slot as usize);
-        self.refresh_at(slot) <= self.now && retry_at.is_none_or(|&at| at <= self.now)
+        retry_at.map_or(0, |at| at.saturating_sub(self.now))
     }
 
     /// What is left of an entry's lifetime.

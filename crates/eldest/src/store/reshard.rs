@@ -11,7 +11,7 @@ use crate::order::{AnyOrder, Frecency};
 use crate::shard::{NewEntry, Pin, shard_of};
 use crate::sync::Ordering::Relaxed;
 use crate::tags::TagHash;
-use crate::time::{Lifetime, UNREAD};
+use crate::time::{Lifetime, Nanos, UNREAD};
 
 /// An entry on its way to another shard.
 struct Moving<K, V> {
@@ -19,6 +19,8 @@ struct Moving<K, V> {
     /// Its place in a queue, among the entries of all shards.
     age: u32,
     lifetime: Lifetime,
+    /// What is left of its pause after a failed refresh.
+    pause: Nanos,
     tags: Vec<TagHash>,
     pin: Option<Pin>,
 }
@@ -100,6 +102,7 @@ impl<K, V> Locked<'_, K, V> {
                 lifetime: shard
                     .timers()
                     .map_or(Lifetime::FOREVER, |timers| timers.remaining(slot)),
+                pause: shard.pause_left(slot),
                 tags: shard.tags(slot),
                 pin: (shard.is_pinned(slot))
                     .then(|| shard.pins().take(hash, slot))
@@ -123,6 +126,9 @@ impl<K, V> Locked<'_, K, V> {
             None => frecency(order).enqueue_marked(shard, slot),
         }
         self.set_lifetime(slot, moving.lifetime);
+        if moving.pause > 0 {
+            self.postpone_refresh(slot, moving.pause);
+        }
         self.set_tags(slot, &moving.tags);
     }
 }

@@ -104,3 +104,26 @@ fn warm_hits_take_no_lock_after_a_merge_in_a_later_epoch() {
     let counts = [(); 4].map(|()| locked_hits());
     assert_eq!((cache.shards_in_use(), counts[3]), (1, counts[2]));
 }
+
+#[test]
+fn the_pause_after_a_failed_refresh_moves_with_its_key() {
+    let clock = ManualClock::new();
+    let cache = (builder(1_000).policy(Policy::Frecency).shards(16))
+        .size_of(|_, &size| size)
+        .refresh_after(seconds(1))
+        .refresh_retry_after(seconds(5))
+        .clock(clock.clone())
+        .build();
+    cache.put(1, 1);
+    let _pin = cache.pin(&1);
+    clock.advance(seconds(1));
+    assert_eq!(cache.try_get_with(1, || Err(())), Ok(1));
+    clock.advance(seconds(2));
+    merge(&cache);
+    split(&cache);
+
+    clock.advance(seconds(2));
+    assert_eq!(cache.get_with(1, || 2), 1);
+    clock.advance(seconds(1));
+    assert_eq!(cache.get_with(1, || 2), 2);
+}
