@@ -7,7 +7,7 @@
 //! |---|---|---|---|
 //! | Running | Its caller has recorded it | May join | Is absent, due or rejected |
 //! | Overtaken | The key is written or removed meanwhile | Stay, but no more join | Is the writer's |
-//! | Overdue | It is older than `max_wait` | Blocking ones probe again, and the key's next load to end answers the rest | Is as before |
+//! | Overdue | It is older than `max_wait` | Blocking ones probe again, and the key's next load to end answers the rest, or has them probe again | Is as before |
 //! | Stored | A running loader gives a value | Share it | Is that value |
 //! | Refused | An overtaken loader gives a value | Share it | Stays; the value is a `Conflict` |
 //! | Void | Its value has a tag that was removed meanwhile | Probe again | Stays; the value is a `Conflict` |

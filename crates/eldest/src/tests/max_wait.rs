@@ -93,6 +93,27 @@ fn those_who_wait_for_a_hung_load_share_the_next_one_even_after_a_removal_or_a_f
 }
 
 #[test]
+fn those_who_wait_for_a_hung_load_begin_again_if_the_next_one_is_not_stored() {
+    let writes: [fn(&Cache); 3] = [
+        |cache| _ = cache.put(1, 12),
+        |cache| _ = cache.remove(&1),
+        |cache| _ = cache.remove_tagged("11"),
+    ];
+    for (write, expected) in writes.into_iter().zip([12, 13, 13]) {
+        let (cache, clock) = impatient();
+        let _hung = started(cache.get_with_async(1, pending()));
+        let mut waiter = started(cache.get_with_async(1, async { 13 }));
+        clock.advance(seconds(5));
+        let mut next = started(cache.get_with_async(1, later(11)));
+        write(&cache);
+        assert_eq!(
+            (poll(&mut next), poll(&mut waiter)),
+            (11.into(), expected.into())
+        );
+    }
+}
+
+#[test]
 fn a_blocking_waiter_wakes_by_itself() {
     on_a_small_stack(|| {
         let cache = builder(9).max_wait(Duration::from_millis(20)).build();

@@ -245,3 +245,14 @@ fn a_refresher_sees_the_old_value_and_its_removal_yields_to_a_later_write() {
         assert_eq!(cache.stats().load_failures, 0);
     }
 }
+
+#[test]
+fn reloads_that_fail_during_a_pause_do_not_lengthen_it() {
+    let (cache, _, clock) = due(builder(9).refresh_retry_after(seconds(5)));
+    assert_eq!(cache.try_get_with(1, || Err(())), Ok(10));
+    clock.advance(seconds(4));
+    let reload = cache.lookup(&1).reload_if(|_| true);
+    drop(started(reload.or_load_async(later(11))));
+    clock.advance(seconds(1));
+    assert_eq!(cache.get_with(1, || 12), 12);
+}

@@ -10,7 +10,7 @@ use crate::cache::deferred::DeferredOp;
 use crate::context::{Activity, LoadId};
 use crate::panics::Panics;
 use crate::removal::{Cause, Removed};
-use crate::shard::{Event, InFlight, InFlightId, KeyHash, Purpose};
+use crate::shard::{Event, InFlight, InFlightId, KeyHash, Purpose, Slot};
 use crate::store::{Incoming, Locked, Written};
 use crate::telemetry;
 use crate::time::{NEVER, Nanos, UNREAD};
@@ -288,9 +288,16 @@ impl<K, V, S> LruCache<K, V, S> {
     }
 
     fn give_up(&self, token: LoadToken, ending: Ending, pause: Option<Nanos>, panics: &mut Panics) {
-        let pause = pause.or(self.hooks().refresh_retry_after);
-        let (mut shard, load) = self.end_without_a_value(token, pause, panics);
+        let usual_pause = self.hooks().refresh_retry_after.filter(|_| pause.is_none());
+        let (mut shard, load) = self.end_without_a_value(token, pause.or(usual_pause), panics);
         shard.count(Event::LoadFailure);
+        // It lengthens no pause, or reloads that keep failing would put the refresh off for ever.
+        if let Some(usual_pause) = usual_pause
+            && let Some(slot) = self.slot_to_pause(&shard, &load, panics)
+            && shard.pause_left(slot) == 0
+        {
+            shard.postpone_refresh(slot, usual_pause);
+        }
         self.release(shard, load, pause, || ending, panics);
         if token.is_refresh() {
             panics.attempt(|| telemetry::report_failed_refresh(self.label()));
@@ -309,6 +316,17 @@ impl<K, V, S> LruCache<K, V, S> {
         (shard, load)
     }
 
+    /// The entry of a load's key, unless the load was overtaken.
+    fn slot_to_pause(
+        &self,
+        shard: &Locked<'_, K, V>,
+        load: &InFlight<K>,
+        panics: &mut Panics,
+    ) -> Option<Slot> {
+        let find = || shard.find_by(load.hash, |key| (self.hooks().same_key)(key, &load.key));
+        (!load.is_overtaken).then(|| panics.attempt(find))??
+    }
+
     /// The last of every ending: pauses the key's refresh, unlocks, and wakes those who waited.
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn release(
@@ -319,18 +337,18 @@ impl<K, V, S> LruCache<K, V, S> {
         ending: impl FnOnce() -> Ending,
         panics: &mut Panics,
     ) {
-        if let Some(pause) = pause.filter(|_| !load.is_overtaken) {
-            let find = || shard.find_by(load.hash, |key| (self.hooks().same_key)(key, &load.key));
-            if let Some(slot) = panics.attempt(find).flatten() {
-                shard.postpone_refresh(slot, pause);
-            }
+        if let Some(pause) = pause
+            && let Some(slot) = self.slot_to_pause(&shard, &load, panics)
+        {
+            shard.postpone_refresh(slot, pause);
         }
         if load.waiters.is_some() || self.hooks().max_wait != NEVER {
-            let waiters = self.take_waiters(&mut shard, &mut load, panics);
+            let (waiters, sent_back) = self.take_waiters(&mut shard, &mut load, panics);
             drop(shard);
             if !waiters.is_empty() {
                 wake(waiters, ending, panics);
             }
+            wake(sent_back, || Ending::Abandoned, panics);
         } else {
             drop(shard);
             panics.discard(ending);
@@ -340,26 +358,31 @@ impl<K, V, S> LruCache<K, V, S> {
 
     /// A load's own waiters. With a `max_wait`, also those of the key's loads that began before it,
     /// which may hang, and of those that it has just overtaken.
+    ///
+    /// A load that is itself overtaken or void answers only its own. The earlier loads' waiters then
+    /// come second, to probe again: after a write there may be no next load to answer them.
     #[cold]
     fn take_waiters(
         &self,
         shard: &mut Locked<'_, K, V>,
         load: &mut InFlight<K>,
         panics: &mut Panics,
-    ) -> Vec<Erased> {
-        let mut waiters = Vec::from_iter(load.waiters.take());
+    ) -> (Vec<Erased>, Vec<Erased>) {
+        let (mut waiters, mut sent_back) = (Vec::from_iter(load.waiters.take()), Vec::new());
         let hooks = self.hooks();
-        if hooks.max_wait != NEVER && !load.is_overtaken && load.purpose != Purpose::Watch {
+        if hooks.max_wait != NEVER && load.purpose != Purpose::Watch {
             panics.attempt(|| {
-                for other in shard.in_flight().with_hash(load.hash) {
-                    if (other.is_overtaken || other.overdue_at <= load.overdue_at)
-                        && (hooks.same_key)(&other.key, &load.key)
-                    {
+                let others = shard.in_flight().with_hash(load.hash);
+                for other in others.filter(|other| (hooks.same_key)(&other.key, &load.key)) {
+                    let is_answered = other.is_overtaken || other.overdue_at <= load.overdue_at;
+                    if !load.is_overtaken && is_answered {
                         waiters.extend(other.waiters.take());
+                    } else if other.overdue_at < load.overdue_at {
+                        sent_back.extend(other.waiters.take());
                     }
                 }
             });
         }
-        waiters
+        (waiters, sent_back)
     }
 }
