@@ -16,7 +16,8 @@ where
     V: Clone + Send + Sync + 'static,
     S: BuildHasher,
 {
-    /// Removes the entries for which `keep` returns false, reporting each as [`Cause::Removed`].
+    /// Removes the entries for which `keep` returns false, reporting each as
+    /// [`Cause::Removed`](crate::Cause::Removed).
     ///
     /// `keep` sees clones, in no particular order and with no lock held. A value that is put
     /// meanwhile may go unseen, and is never removed on the verdict for an older one. Loads that are

@@ -73,7 +73,8 @@ fn a_watch_voids_no_load_and_cannot_fail_but_a_stored_load_voids_it() {
 
 in_each_policy!(a_pause_of_the_tiers_own_holds_however_the_refresh_ends);
 fn a_pause_of_the_tiers_own_holds_however_the_refresh_ends() {
-    let endings: [fn(Load<u64, u64, Hashing>); 4] = [
+    type Ending = fn(Load<u64, u64, Hashing>);
+    let endings: [Ending; 4] = [
         drop,
         Load::withdraw,
         |load| assert!(load.commit_if(10, |_| true)),

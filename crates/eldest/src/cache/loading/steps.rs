@@ -150,7 +150,6 @@ where
     }
 
     /// What to make of the load that this waited for. `None` means that it must begin again.
-    #[expect(clippy::type_complexity, reason = "it is a lookup's result")]
     pub fn accept<E: Send + Sync + 'static>(
         &mut self,
         outcome: Outcome,
