@@ -329,14 +329,15 @@ where
     ///
     /// The key's next caller loads too, and whichever load gives a value first is stored and answers
     /// those still waiting. A blocking waiter wakes by itself and becomes that caller. An async one
-    /// has no timer, so it waits for the next. Nothing cancels the old loader.
+    /// has no timer, so it waits for the key's next load. Nothing cancels the old loader.
     pub fn max_wait(mut self, max_wait: Duration) -> Self {
         self.hooks.max_wait = nanos(max_wait);
         self
     }
 
     /// Gives each value the tags by which [`remove_tagged`](LruCache::remove_tagged) finds it. It is
-    /// asked whenever a value is stored or [updated](LruCache::update).
+    /// asked whenever a value is stored or [updated](LruCache::update). The iterator cannot borrow
+    /// from the value, so return `value.tags.clone()` rather than `value.tags.iter()`.
     ///
     /// A value with over [`MAX_TAGS`](crate::MAX_TAGS) tags, or one of over
     /// [`MAX_TAG_LEN`](crate::MAX_TAG_LEN) bytes, replaces any older value and is then not kept. A
