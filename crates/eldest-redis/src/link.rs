@@ -1,47 +1,60 @@
-//! The cache's link to Redis, across one connection after another.
+//! The cache's link to Redis: a connection to each primary, and what it may conclude from them.
 //!
-//! The link is in one of four states, which only its background task changes:
+//! One server, with or without Sentinels, is a cluster of one primary with one slot.
 //!
-//! - Starting: the first attempt to connect is under way. Calls wait for it.
-//! - Down: lookups do without Redis, and writes fail and join the backlog.
-//! - Replaying: connected. Writes go through, so the backlog can only shrink. Lookups still do
-//!   without, since Redis holds values that this process has tried to remove.
-//! - Up: everything uses the connection, and each answered heartbeat keeps memory valid for longer.
+//! - Calls: [`dispatch`] takes a [`command`] to its node, where [`batch`] sends it on a [`session`].
+//!   [`write`](mod@write) and [`scan`] remove things, and [`tracking`] cleans up after misses.
+//! - One background task, the [`supervisor`], finds the primaries. For each, [`node`] connects and
+//!   sends heartbeats, and [`repair`] makes the removals that failed or that Redis has lost.
+//! - They share the [`topology`], which decides routes and [`trust`] from each node's [`view`], the
+//!   [`backlog`] of owed removals, and the [`journal`] of confirmed ones.
 
 mod backlog;
+mod batch;
 mod command;
+mod dispatch;
 mod endpoint;
+mod journal;
 mod name;
+mod node;
+mod repair;
+mod scan;
 mod sentinel;
 mod session;
+mod slots;
 mod supervisor;
+mod topology;
+mod tracking;
 mod trust;
+mod view;
 mod write;
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, RwLock};
 use tokio::runtime::Handle;
-use tokio::sync::{Notify, watch};
+use tokio::sync::Notify;
 use tokio::task::AbortHandle;
 
 use backlog::Backlog;
+use batch::ValueSizes;
 pub(crate) use command::{Command, NoReply, Reply, Script};
 pub(crate) use endpoint::Certificates;
-use endpoint::Endpoint;
-use name::Prefix;
+use journal::Journal;
+use name::Names;
 pub(crate) use name::{Name, tag_log};
-use session::Session;
+use slots::SlotSet;
 use supervisor::Supervisor;
+use topology::{Effects, Topology};
+use tracking::Misses;
 pub(crate) use trust::{Trust, TrustTable};
 
 use crate::Error;
-use crate::clock;
 use crate::record::Records;
 use crate::stats::{Counter, FleetStats};
 
-/// What the link needs of the values that this process holds.
+/// What the link needs of the values that this process holds. It holds no lock when it calls these.
 pub(crate) trait LocalCache: Send + Sync + 'static {
     /// Redis has reported a change to the name.
     fn invalidate_reported(&self, name: Name<&str>);
@@ -50,24 +63,14 @@ pub(crate) trait LocalCache: Send + Sync + 'static {
     fn invalidate_all(&self);
     /// The trust of these names has ended, so their entries need no removing. Lookups that are
     /// working on them are to treat it as a local change.
-    #[allow(dead_code)]
     fn interrupt(&self, is_affected: &dyn Fn(Name<&str>) -> bool);
-}
-
-enum State {
-    Starting,
-    Down(Error),
-    Replaying(Session),
-    Up(Session),
 }
 
 pub(crate) struct Settings {
     /// For traces.
-    #[allow(dead_code)]
     pub(crate) cache_name: String,
     pub(crate) namespace: String,
     pub(crate) max_staleness: Duration,
-    #[allow(dead_code)]
     pub(crate) max_value_len: usize,
     pub(crate) is_tracking: bool,
 }
@@ -81,19 +84,28 @@ pub(crate) struct Servers {
     pub(crate) certificates: Certificates,
 }
 
+/// Under one lock, so that no read is routed between a node's loss and the doubts that follow.
+struct State {
+    topology: Topology,
+    backlog: Backlog,
+    journal: Journal,
+}
+
 pub(crate) struct Link {
     pub(crate) records: Records,
     pub(crate) settings: Settings,
     pub(crate) runtime: Handle,
-    prefix: Prefix,
-    has_sentinels: bool,
+    names: Names,
     trust: Arc<TrustTable>,
     local: Arc<dyn LocalCache>,
-    state: watch::Sender<State>,
-    backlog: Mutex<Backlog>,
-    backlog_grew: Notify,
+    state: RwLock<State>,
+    /// Wakes the calls that wait for a node, and the supervisor.
+    topology_changed: Notify,
+    sizes: ValueSizes,
+    misses: Misses,
     invalidations: Counter,
     connections: Counter,
+    repeated_writes: Counter,
     errors: Counter,
     last_error: Mutex<Option<Error>>,
 }
@@ -107,66 +119,39 @@ impl Link {
         trust: Arc<TrustTable>,
         local: Arc<dyn LocalCache>,
     ) -> Result<(Arc<Self>, AbortHandle), Error> {
-        let endpoint = Endpoint::parse(&servers.url, &servers.certificates)?;
-        if servers.certificates.are_given() && !endpoint.is_tls() {
-            return Err(Error::config("certificates need a rediss:// URL"));
-        }
-        let parse = |url: &String| {
-            Endpoint::parse(url, &servers.certificates).map_err(|error| error.context("sentinels"))
-        };
-        let sentinels = (servers.sentinels.as_ref()).map(|urls| urls.iter().map(parse).collect());
-        let sentinels = sentinels.transpose()?;
+        let seeds = supervisor::Seeds::parse(servers)?;
         let runtime = Handle::try_current()
             .map_err(|_| Error::config("the cache must be connected inside a tokio runtime"))?;
         let link = Arc::new(Self {
-            prefix: Prefix::new(&settings.namespace),
-            has_sentinels: sentinels.is_some(),
-            trust,
+            names: Names::new(&settings.namespace),
+            state: RwLock::new(State {
+                topology: Topology::new(settings.max_staleness, Arc::clone(&trust)),
+                backlog: Backlog::default(),
+                journal: Journal::default(),
+            }),
             records,
             settings,
             runtime,
+            trust,
             local,
-            state: watch::Sender::new(State::Starting),
-            backlog: Mutex::default(),
-            backlog_grew: Notify::new(),
+            topology_changed: Notify::new(),
+            sizes: ValueSizes::default(),
+            misses: Misses::default(),
             invalidations: Counter::default(),
             connections: Counter::default(),
+            repeated_writes: Counter::default(),
             errors: Counter::default(),
             last_error: Mutex::default(),
         });
-        let supervisor = Supervisor::new(Arc::clone(&link), endpoint, sentinels)?;
-        let task = link.runtime.spawn(supervisor.run()).abort_handle();
+        let supervisor = Supervisor::new(Arc::clone(&link));
+        let task = link.runtime.spawn(supervisor.run(seeds)).abort_handle();
         Ok((link, task))
     }
 
-    /// Waits for the outcome of the first attempt to connect.
+    /// Waits for the outcome of the first attempts to connect.
     pub(crate) async fn started(&self) -> Result<(), Error> {
-        self.session(false).await.map(drop)
+        self.wait_for(|state| state.topology.readiness()).await
     }
-
-    /// Sends a lookup's commands, and gives each one's outcome. When it returns, the reports of
-    /// their own changes have been handled.
-    pub(crate) async fn query(&self, commands: Vec<Command>) -> Vec<Result<Reply, NoReply>> {
-        let good_until = clock::after(clock::now(), self.settings.max_staleness);
-        let encoded = commands.iter().map(|each| each.encode(&self.prefix, false));
-        let encoded = encoded.collect();
-        let Ok(replies) = async { self.session(false).await?.send(encoded).await }.await else {
-            return commands.iter().map(|_| Err(NoReply::Unanswered)).collect();
-        };
-        let reply = |value| Reply {
-            value,
-            server_time: replies.server_time,
-            good_until,
-            is_tracked: self.settings.is_tracking,
-            trust: Trust(1),
-        };
-        let outcome = |value| self.ok_or_record(value).map(reply).ok_or(NoReply::Refused);
-        replies.each.into_iter().map(outcome).collect()
-    }
-
-    /// Ends the tracking of a name, if it is absent at some moment soon after `not_before`.
-    #[allow(dead_code)]
-    pub(crate) fn end_tracking(&self, _name: Name, _not_before: clock::Nanos) {}
 
     pub(crate) fn ok_or_record<T>(&self, result: Result<T, Error>) -> Option<T> {
         result.inspect_err(|error| self.record_error(error)).ok()
@@ -177,34 +162,63 @@ impl Link {
         *self.last_error.lock() = Some(error.clone());
     }
 
-    async fn session(&self, is_for_write: bool) -> Result<Session, Error> {
-        if matches!(*self.state.borrow(), State::Starting) {
-            let mut state = self.state.subscribe();
-            // The attempt has this limit too. The call needs its own if that runtime stands idle.
-            let _ = tokio::time::timeout(self.settings.max_staleness, async {
-                drop(
-                    state
-                        .wait_for(|state| !matches!(state, State::Starting))
-                        .await,
-                );
-            })
-            .await;
+    /// Changes the state, and then draws every conclusion from it.
+    fn update<T>(&self, change: impl FnOnce(&mut State) -> T) -> T {
+        let mut guard = self.state.write();
+        let outcome = change(&mut guard);
+        let State {
+            topology,
+            backlog,
+            journal,
+        } = &mut *guard;
+        let effects = topology.reconcile(journal);
+        if !backlog.is_empty() || journal.has_doubts() {
+            topology.wake_repairs();
         }
-        match &*self.state.borrow() {
-            State::Up(session) => Ok(session.clone()),
-            State::Replaying(session) if is_for_write => Ok(session.clone()),
-            State::Replaying(_) => Err(Error::unreachable("failed writes are being replayed")),
-            State::Down(error) => Err(error.clone()),
-            State::Starting => Err(session::timed_out()),
+        drop(guard);
+        self.apply(effects);
+        self.topology_changed.notify_waiters();
+        outcome
+    }
+
+    fn apply(&self, effects: Effects) {
+        match effects.must_empty_memory {
+            true => self.local.invalidate_all(),
+            false => self.interrupt(&effects.distrusted),
+        }
+        if let Some(gap) = &effects.gap {
+            self.record_error(gap);
+        }
+        if let Some(is_up) = effects.health {
+            eldest::tier::report_health(&self.settings.cache_name, "redis", is_up);
+        }
+    }
+
+    fn interrupt(&self, slots: &SlotSet) {
+        if slots.is_empty() {
+            return;
+        }
+        match slots.includes(&self.names.all_slots()) {
+            true => self.local.invalidate_all(),
+            false => (self.local).interrupt(&|name| slots.contains(self.names.slot(name))),
         }
     }
 
     pub(crate) fn add_stats(&self, stats: &mut FleetStats) {
-        stats.is_reachable = matches!(*self.state.borrow(), State::Up(_));
-        (stats.pending_removals, stats.is_evict_all_pending) = self.backlog.lock().pending();
+        let state = self.state.read();
+        let health = state.topology.health();
+        (stats.pending_removals, stats.is_evict_all_pending) = state.backlog.pending();
+        drop(state);
+        stats.is_reachable = health.is_whole;
+        stats.primaries = health.primaries;
+        stats.reachable_primaries = health.reachable;
         stats.invalidations = self.invalidations.get();
         stats.connections = self.connections.get();
+        stats.repeated_writes = self.repeated_writes.get();
         stats.errors = self.errors.get();
-        stats.last_error = self.last_error.lock().as_ref().map(Error::to_string);
+        // A runtime that is not running cannot record that itself.
+        let stall = health.is_stalled.then(session::stalled);
+        let last_error = stall.or_else(|| self.last_error.lock().clone());
+        stats.last_error = last_error.as_ref().map(Error::to_string);
     }
 }

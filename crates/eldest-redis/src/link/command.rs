@@ -4,16 +4,16 @@
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use redis::{Cmd, ToRedisArgs, Value};
+use redis::{ToRedisArgs, Value};
 
-use super::name::{Name, Prefix};
+use super::name::Name;
 use super::trust::Trust;
 use crate::clock::Nanos;
 
 /// Lua whose only key is `KEYS[1]`. The link may run it twice: on a slot that is migrating, a
 /// script fails if it touches its key after deleting it, and is then run on the new node.
 pub(crate) struct Script {
-    text: &'static str,
+    pub(super) text: &'static str,
     hash: OnceLock<String>,
 }
 
@@ -37,6 +37,8 @@ pub(crate) struct Command {
     pub(super) name: Name,
     pub(super) action: Action,
     pub(super) is_before_write: bool,
+    /// Of a put's value.
+    pub(super) value_hash: Option<u64>,
 }
 
 impl Command {
@@ -56,28 +58,25 @@ impl Command {
             name,
             action,
             is_before_write: false,
+            value_hash: None,
         }
     }
 
     /// For a read whose caller goes on to write the name if it is absent, which ends its tracking.
-    #[allow(dead_code)]
     pub(crate) fn before_write(mut self) -> Self {
         self.is_before_write = true;
         self
     }
 
-    pub(super) fn encode(&self, prefix: &Prefix, by_hash: bool) -> Cmd {
-        let (mut command, name) = (Cmd::new(), prefix.join(self.name.as_ref()));
+    pub(super) fn is_read(&self) -> bool {
+        matches!(self.action, Action::Read(_))
+    }
+
+    pub(super) fn argument_bytes(&self) -> usize {
         match &self.action {
-            Action::Read(fields) => command.arg(("HMGET", name, &fields[..])),
-            Action::Run(script, arguments) if by_hash => {
-                command.arg(("EVALSHA", script.hash(), 1, name, arguments))
-            }
-            Action::Run(script, arguments) => {
-                command.arg(("EVAL", script.text, 1, name, arguments))
-            }
-        };
-        command
+            Action::Read(_) => 0,
+            Action::Run(_, arguments) => arguments.iter().map(Vec::len).sum(),
+        }
     }
 }
 

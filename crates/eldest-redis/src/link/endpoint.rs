@@ -21,6 +21,36 @@ pub(crate) struct Certificates {
     pub(crate) client: Option<redis::ClientTlsConfig>,
 }
 
+#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Address {
+    pub(super) host: String,
+    pub(super) port: u16,
+}
+
+impl Address {
+    /// A node that announces no host is on the same one as the node that was asked.
+    pub(super) fn announced(host: &str, port: u16, asked_host: &str) -> Self {
+        let host = if host.is_empty() { asked_host } else { host }.to_owned();
+        Self { host, port }
+    }
+
+    /// Stands for a Unix socket's.
+    pub(super) fn local() -> Self {
+        Self::announced("localhost", 0, "")
+    }
+
+    /// A cluster that prefers host names gives `?` for a node that has none.
+    pub(super) fn is_known(&self) -> bool {
+        self.host != "?"
+    }
+}
+
+impl fmt::Display for Address {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}:{}", self.host, self.port)
+    }
+}
+
 /// It displays as its address alone, since the rest includes a password.
 #[derive(Clone)]
 pub(crate) struct Endpoint(ConnectionInfo);
@@ -58,20 +88,23 @@ impl Endpoint {
         matches!(self.0.addr(), ConnectionAddr::TcpTls { .. })
     }
 
-    pub(super) fn host(&self) -> Option<&str> {
-        match self.0.addr() {
-            ConnectionAddr::Tcp(host, _) | ConnectionAddr::TcpTls { host, .. } => Some(host),
+    pub(super) fn address(&self) -> Option<Address> {
+        match self.0.addr().clone() {
+            ConnectionAddr::Tcp(host, port) | ConnectionAddr::TcpTls { host, port, .. } => {
+                Some(Address { host, port })
+            }
             _ => None,
         }
     }
 
     /// The same login at another address.
-    pub(super) fn at(&self, (new_host, new_port): (String, u16)) -> Self {
+    pub(super) fn at(&self, new: &Address) -> Self {
         let mut address = self.0.addr().clone();
-        if let ConnectionAddr::Tcp(host, port) | ConnectionAddr::TcpTls { host, port, .. } =
-            &mut address
-        {
-            (*host, *port) = (new_host, new_port);
+        match &mut address {
+            ConnectionAddr::TcpTls { host, port, .. } => {
+                (*host, *port) = (new.host.clone(), new.port)
+            }
+            plain => *plain = ConnectionAddr::Tcp(new.host.clone(), new.port),
         }
         Self(self.0.clone().set_addr(address))
     }

@@ -8,10 +8,8 @@ use futures_util::stream::FuturesUnordered;
 use redis::aio::MultiplexedConnection;
 use redis::{AsyncConnectionConfig, cmd};
 
-use super::Endpoint;
+use super::endpoint::{Address, Endpoint};
 use crate::Error;
-
-type Address = (String, u16);
 
 struct Sentinel {
     endpoint: Endpoint,
@@ -93,8 +91,9 @@ impl Sentinel {
         let mut command = cmd("SENTINEL");
         command.arg("GET-MASTER-ADDR-BY-NAME").arg(service);
         let answer = command.query_async(&mut connection).await;
-        let address: Option<Address> = answer.map_err(Error::from_redis)?;
+        let address: Option<(String, u16)> = answer.map_err(Error::from_redis)?;
         self.connection = Some(connection);
+        let address = address.map(|(host, port)| Address { host, port });
         address.ok_or_else(|| Error::config(format!("it watches no service named {service:?}")))
     }
 }

@@ -1,65 +1,82 @@
-//! One connection to a primary. The first sign of trouble ends it for everyone who is using it.
+//! One connection to a node. The first sign of trouble ends it for everyone who is using it.
 
 use std::collections::HashMap;
 use std::convert::Infallible;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use redis::aio::MultiplexedConnection;
 use redis::{
-    Arg, AsyncConnectionConfig, Cmd, Pipeline, PushInfo, PushKind, Value, cmd, from_redis_value,
+    AsyncConnectionConfig, Cmd, Pipeline, PushInfo, PushKind, Value, cmd, from_redis_value,
     from_redis_value_ref,
 };
+use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
 
-use super::{Endpoint, Link};
+use super::Link;
+use super::batch::{ReplyRoom, Scripts};
+use super::endpoint::{Address, Endpoint};
+use super::view::View;
 use crate::{Error, ErrorKind};
-
-/// A round trip is closed at either limit, so that a bulk call leaves gaps for the heartbeat.
-const BATCH_COMMANDS: usize = 256;
-const BATCH_BYTES: usize = 1 << 20;
 
 /// The connection's queue is never full. Room in a full one is reserved for callers in turn, so
 /// futures that nobody is polling would hold up the rest, and the heartbeat. It is bounded all the
 /// same: a connection that takes nothing from it ends within `max_staleness`.
 const QUEUE_LEN: usize = tokio::sync::Semaphore::MAX_PERMITS;
 
-pub(crate) struct Replies<T> {
-    pub(crate) each: Vec<T>,
-    /// Since the Unix epoch, when the last command had run.
-    pub(crate) server_time: Duration,
+/// Trying `EVALSHA` would leave a refusal in the server's ACL log.
+const MAY_USE_HASHES: &str = "#!lua flags=no-writes
+return redis.acl_check_cmd('EVALSHA', '', '0') and 1 or 0";
+
+pub(super) struct Ending {
+    pub(super) cause: Error,
+    /// Whether another session is likely to have its slots in a moment, so calls should wait.
+    pub(super) is_brief: bool,
 }
 
+/// What the connection's own task shares with its users.
 #[derive(Default)]
-struct CloseSignal {
-    cause: OnceLock<Error>,
-    signal: CancellationToken,
+pub(super) struct Signals {
+    ending: OnceLock<Ending>,
+    ended: CancellationToken,
+    /// The round trips under way whose replies were only guessed to fit the server's output buffer.
+    pub(super) guesses: AtomicUsize,
+    /// The name that announces `evict_all` is not being tracked.
+    pub(super) eviction_heard: Notify,
 }
 
-impl CloseSignal {
+impl Signals {
     /// Returns the first cause.
-    fn end(&self, cause: Error) -> Error {
-        let cause = self.cause.get_or_init(|| cause).clone();
-        self.signal.cancel();
-        cause
+    fn end(&self, cause: Error, is_brief: bool) -> Error {
+        let ending = self.ending.get_or_init(|| Ending { cause, is_brief });
+        self.ended.cancel();
+        ending.cause.clone()
+    }
+
+    fn closed(&self, cause: Error) -> Error {
+        self.end(cause, self.guesses.load(Relaxed) > 0)
     }
 }
 
-#[derive(Clone)]
 pub(super) struct Session {
     connection: MultiplexedConnection,
-    close_signal: Arc<CloseSignal>,
     time_limit: Duration,
+    pub(super) address: Address,
+    pub(super) is_cluster: bool,
+    pub(super) signals: Arc<Signals>,
+    pub(super) scripts: Scripts,
+    pub(super) room: ReplyRoom,
 }
 
 impl Session {
     pub(super) async fn open(endpoint: &Endpoint, link: &Arc<Link>) -> Result<Self, Error> {
-        let close_signal = Arc::new(CloseSignal::default());
+        let signals = Arc::new(Signals::default());
         let listener = {
-            let (link, close_signal) = (Arc::downgrade(link), Arc::clone(&close_signal));
+            let (link, signals) = (Arc::downgrade(link), Arc::clone(&signals));
             move |push| {
                 if let Some(link) = link.upgrade() {
-                    on_push(push, &link, &close_signal);
+                    on_push(push, &link, &signals);
                 }
                 Ok::<_, Infallible>(())
             }
@@ -67,26 +84,36 @@ impl Session {
         let config = AsyncConnectionConfig::new()
             .set_push_sender(listener)
             .set_pipeline_buffer_size(QUEUE_LEN);
-        let session = Self {
+        let mut session = Self {
             connection: endpoint.connect(config).await?,
-            close_signal,
             time_limit: link.settings.max_staleness,
+            address: endpoint.address().unwrap_or_else(Address::local),
+            is_cluster: false,
+            signals,
+            scripts: Scripts::default(),
+            room: ReplyRoom::default(),
         };
-        check_server(session.send_one(cmd("HELLO")).await?)?;
-        // Every later exchange needs it, so a user who lacks it should hear now.
-        session.send_one(cmd("TIME")).await?;
-        if link.settings.is_tracking {
-            session.start_tracking().await?;
-        }
+        session.is_cluster = Hello::parse(session.send(cmd("HELLO")).await?)?.check()?;
         Ok(session)
+    }
+
+    /// Readies it for the cache's commands.
+    pub(super) async fn prepare(&self, link: &Link) -> Result<(), Error> {
+        // Every later exchange needs it, so a user who lacks it should hear now.
+        self.send(cmd("TIME")).await?;
+        if link.settings.is_tracking {
+            self.start_tracking().await?;
+        }
+        let may_use_hashes = self.send(command("EVAL", (MAY_USE_HASHES, 0))).await;
+        self.scripts
+            .allow_hashes(matches!(may_use_hashes, Ok(Value::Int(1))));
+        Ok(())
     }
 
     /// In the default mode. `NOLOOP` would stop tracking a key that this process writes without
     /// saying so, and `BCAST` would send every key to every process.
     async fn start_tracking(&self) -> Result<(), Error> {
-        let mut command = cmd("CLIENT");
-        command.arg("TRACKING").arg("ON");
-        match self.send_one(command).await {
+        match self.send(command("CLIENT", ("TRACKING", "ON"))).await {
             Err(error) if error.kind() == ErrorKind::Refused => Err(Error::new(
                 ErrorKind::Unsupported,
                 format!(
@@ -98,53 +125,52 @@ impl Session {
         }
     }
 
-    /// The heartbeat. Its reply follows every invalidation that Redis sent before it.
-    pub(super) async fn confirm_primary(&self) -> Result<(), Error> {
-        let reply = self.send_one(cmd("ROLE")).await?;
-        let role = reply.as_sequence().and_then(<[_]>::first);
-        match role.and_then(text).as_deref() {
-            Some("master") => Ok(()),
-            Some(_) => Err(demotion()),
-            None => Err(Error::unexpected_reply("ROLE")),
-        }
-    }
-
-    /// Runs commands in order, in as few round trips as the limits allow.
-    ///
-    /// Each trip ends with `TIME`. Redis reports a command's own changes just after its reply, so
-    /// when this returns, those reports have been handled and cannot overtake the caller's next read.
-    pub(super) async fn send(
-        &self,
-        commands: Vec<Cmd>,
-    ) -> Result<Replies<Result<Value, Error>>, Error> {
-        let mut replies = Replies {
-            each: Vec::with_capacity(commands.len()),
-            server_time: Duration::ZERO,
-        };
-        let mut commands = commands.into_iter();
-        while commands.len() > 0 {
-            let mut batch = Pipeline::with_capacity(commands.len().min(BATCH_COMMANDS) + 1);
-            let mut bytes = 0;
-            while batch.len() < BATCH_COMMANDS
-                && bytes < BATCH_BYTES
-                && let Some(command) = commands.next()
-            {
-                bytes += size(&command);
-                batch.add_command(command);
-            }
-            batch.cmd("TIME");
-            let mut values = self.round_trip(&batch).await?;
-            let time = self.check(values.pop().unwrap_or_default());
-            replies.server_time = time.and_then(parse_time).map_err(|cause| self.end(cause))?;
-            (replies.each).extend(values.into_iter().map(|value| self.check(value)));
-        }
-        Ok(replies)
-    }
-
-    pub(super) async fn send_one(&self, command: Cmd) -> Result<Value, Error> {
+    /// Fails unless the node is a primary. Its reply follows every invalidation that Redis sent
+    /// before it. Unlike `ROLE`, `HELLO` is open to every user.
+    pub(super) async fn heartbeat(&self) -> Result<View, Error> {
         let mut batch = Pipeline::new();
-        batch.add_command(command);
-        self.check(self.round_trip(&batch).await?.pop().unwrap_or_default())
+        if self.is_cluster {
+            // First, so that a view in which it has lost its slots comes with the role that says why.
+            batch.cmd("CLUSTER").arg("SLOTS");
+        }
+        let mut replies = self.round_trip(batch.cmd("HELLO")).await?;
+        let hello = Hello::parse(self.check(replies.pop().unwrap_or_default())?)?;
+        match (&*hello.fact("role"), replies.pop()) {
+            ("master", None) => Ok(View::alone()),
+            ("master", Some(slots)) => View::parse(&self.check(slots)?, &self.address.host),
+            ("replica" | "slave", _) => Err(self.demoted()),
+            _ => Err(Error::unexpected_reply("HELLO")),
+        }
+    }
+
+    pub(super) async fn view(&self) -> Result<View, Error> {
+        View::parse(
+            &self.send(command("CLUSTER", "SLOTS")).await?,
+            &self.address.host,
+        )
+    }
+
+    pub(super) async fn send(&self, command: Cmd) -> Result<Value, Error> {
+        self.check(self.send_unchecked(command).await?)
+    }
+
+    /// A refusal is returned as a value.
+    pub(super) async fn send_unchecked(&self, command: Cmd) -> Result<Value, Error> {
+        let mut batch = Pipeline::new();
+        let mut replies = self.round_trip(batch.add_command(command)).await?;
+        Ok(replies.pop().unwrap_or_default())
+    }
+
+    /// Ends the trip with `TIME`. Redis reports a command's own changes just after its reply, so when
+    /// this returns, those reports have been handled and cannot overtake the caller's next read.
+    pub(super) async fn timed_trip(
+        &self,
+        mut batch: Pipeline,
+    ) -> Result<(Vec<Value>, Duration), Error> {
+        let mut replies = self.round_trip(batch.cmd("TIME")).await?;
+        let time = self.check(replies.pop().unwrap_or_default());
+        let time = time.and_then(parse_time).map_err(|cause| self.end(cause))?;
+        Ok((replies, time))
     }
 
     /// On a silent connection the heartbeat gives up first, which ends every wait at once. The time
@@ -155,30 +181,48 @@ impl Session {
         // Queued by the first poll, whatever is left of the task's budget. Otherwise the limit could
         // run out for a caller that is slow to poll again, and Redis would take the blame.
         let exchange = tokio::task::unconstrained(exchange);
-        let exchange = self.close_signal.signal.run_until_cancelled(exchange);
+        let exchange = self.signals.ended.run_until_cancelled(exchange);
         match tokio::time::timeout(self.time_limit, exchange).await {
             Ok(Some(Ok(values))) => Ok(values),
-            Ok(Some(Err(error))) => Err(self.end(Error::from_redis(error).context(CLOSED))),
-            Ok(None) | Err(_) => Err(self.end(timed_out())),
+            Ok(Some(Err(error))) => Err(self
+                .signals
+                .closed(Error::from_redis(error).context(CLOSED))),
+            Ok(None) | Err(_) => Err(self.end(stalled())),
         }
     }
 
-    fn check(&self, reply: Value) -> Result<Value, Error> {
+    pub(super) fn check(&self, reply: Value) -> Result<Value, Error> {
         match reply {
-            Value::ServerError(error) if error.code() == "READONLY" => Err(self.end(demotion())),
+            Value::ServerError(error) if error.code() == "READONLY" => Err(self.demoted()),
             Value::ServerError(error) => Err(Error::from_redis(error)),
             value => Ok(value),
         }
     }
 
+    fn demoted(&self) -> Error {
+        let cause = Error::unreachable("the server is a replica, not the primary");
+        self.signals.end(cause, self.is_cluster)
+    }
+
+    /// Returns the first cause.
     pub(super) fn end(&self, cause: Error) -> Error {
-        self.close_signal.end(cause)
+        self.signals.end(cause, false)
+    }
+
+    pub(super) fn ending(&self) -> Option<&Ending> {
+        self.signals.ending.get()
     }
 
     pub(super) async fn ended(&self) -> Error {
-        self.close_signal.signal.cancelled().await;
+        self.signals.ended.cancelled().await;
         self.end(Error::unreachable(CLOSED))
     }
+}
+
+pub(super) fn command(name: &str, arguments: impl redis::ToRedisArgs) -> Cmd {
+    let mut command = cmd(name);
+    command.arg(arguments);
+    command
 }
 
 const CLOSED: &str = "the connection to Redis was lost";
@@ -187,63 +231,69 @@ pub(super) fn timed_out() -> Error {
     Error::unreachable("Redis did not answer within max_staleness")
 }
 
-fn demotion() -> Error {
-    Error::unreachable("the server is a replica, not the primary")
+/// For when the background task should have given up on Redis by now, and has not.
+pub(super) fn stalled() -> Error {
+    Error::unreachable(
+        "Redis did not answer within max_staleness, or the runtime that the cache connected on is \
+         idle or blocked",
+    )
 }
 
 /// This runs in the connection's own task, so that a message takes effect before any later reply.
-fn on_push(push: PushInfo, link: &Link, close_signal: &CloseSignal) {
+fn on_push(push: PushInfo, link: &Link, signals: &Signals) {
+    let invalidate_all = || {
+        link.local.invalidate_all();
+        signals.eviction_heard.notify_one();
+    };
     match (push.kind, push.data.first()) {
         (PushKind::Invalidate, Some(Value::Array(names))) => {
             for name in names {
-                if let Value::BulkString(name) = name
-                    && let Some(key) = link.prefix.split(name)
-                {
-                    link.local.invalidate_reported(key);
+                let Value::BulkString(name) = name else {
+                    continue;
+                };
+                if let Some(name) = link.names.split(name) {
+                    link.local.invalidate_reported(name);
                     link.invalidations.add(1);
+                } else if *name == link.names.eviction() {
+                    invalidate_all();
                 }
             }
         }
         // A database was flushed.
-        (PushKind::Invalidate, _) => link.local.invalidate_all(),
-        (PushKind::Disconnection, _) => drop(close_signal.end(Error::unreachable(CLOSED))),
+        (PushKind::Invalidate, _) => invalidate_all(),
+        (PushKind::Disconnection, _) => drop(signals.closed(Error::unreachable(CLOSED))),
         _ => {}
     }
 }
 
-fn check_server(hello: Value) -> Result<(), Error> {
-    let facts: HashMap<String, Value> =
-        from_redis_value(hello).map_err(|_| Error::unexpected_reply("HELLO"))?;
-    let fact = |name: &str| facts.get(name).and_then(text).unwrap_or_default();
-    let version = fact("version");
-    let major = version
-        .split('.')
-        .next()
-        .and_then(|n| n.parse::<u32>().ok());
-    let problem = match &*fact("mode") {
-        "cluster" => "Redis Cluster is not supported; use a standalone server or Sentinel".into(),
-        "sentinel" => "this is a Sentinel; give its URL to the builder's `sentinels`".into(),
-        _ if major.is_some_and(|major| major < 7) => {
-            format!("the server is version {version}; Redis 7 or Valkey is needed")
-        }
-        _ => return Ok(()),
-    };
-    Err(Error::new(ErrorKind::Unsupported, problem))
-}
+struct Hello(HashMap<String, Value>);
 
-fn text(value: &Value) -> Option<String> {
-    from_redis_value_ref(value).ok()
+impl Hello {
+    fn parse(reply: Value) -> Result<Self, Error> {
+        (from_redis_value(reply).map(Self)).map_err(|_| Error::unexpected_reply("HELLO"))
+    }
+
+    fn fact(&self, name: &str) -> String {
+        let text = |value| from_redis_value_ref(value).ok();
+        self.0.get(name).and_then(text).unwrap_or_default()
+    }
+
+    /// Returns whether the server is a node of a cluster.
+    fn check(&self) -> Result<bool, Error> {
+        let version = self.fact("version");
+        let major = (version.split('.').next()).and_then(|major| major.parse::<u32>().ok());
+        let problem = match &*self.fact("mode") {
+            "sentinel" => "this is a Sentinel; give its URL to the builder's `sentinels`".into(),
+            _ if major.is_some_and(|major| major < 7) => {
+                format!("the server is version {version}; Redis 7 or Valkey is needed")
+            }
+            mode => return Ok(mode == "cluster"),
+        };
+        Err(Error::new(ErrorKind::Unsupported, problem))
+    }
 }
 
 fn parse_time(reply: Value) -> Result<Duration, Error> {
     let (seconds, micros) = from_redis_value(reply).map_err(|_| Error::unexpected_reply("TIME"))?;
     Ok(Duration::from_secs(seconds).saturating_add(Duration::from_micros(micros)))
-}
-
-fn size(command: &Cmd) -> usize {
-    let len = |argument| match argument {
-        Arg::<&[u8]>::Simple(bytes) => bytes.len(),
-        _ => 0,
-    };
-    command.args_iter().map(len).sum()
 }

@@ -1,188 +1,192 @@
-//! The background task: it connects, replays the backlog, sends heartbeats, and starts over.
+//! The background task: it finds out what Redis is, and runs the work for each primary.
 
 use std::convert::Infallible;
 use std::sync::Arc;
-use std::time::Duration;
 
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
 use tokio::time::{sleep, timeout};
 
+use super::endpoint::{Address, Endpoint};
+use super::node::{BackOff, NodeTask};
 use super::sentinel::Sentinels;
 use super::session::{Session, timed_out};
-use super::{Endpoint, Link, State};
-use crate::Error;
-use crate::clock::{self, Nanos};
+use super::view::{View, unassigned};
+use super::{Link, Servers};
+use crate::{Error, ErrorKind};
 
-const FIRST_BACK_OFF: Duration = Duration::from_millis(20);
+/// With no primary to go by, the seeds are asked, and this many of the nodes last heard of.
+const KNOWN_NODES_ASKED: usize = 6;
 
-/// Three, so that one may be slow without memory's validity running out.
-const HEARTBEATS_PER_STALENESS: u32 = 3;
-
-pub(crate) struct Supervisor {
-    link: Arc<Link>,
-    /// The server that the link uses, or last used.
-    primary: Endpoint,
-    /// Until then, no server has confirmed a write that a failover could lose.
-    has_served: bool,
+pub(super) struct Seeds {
+    /// With Sentinels, its host is the name of their service.
+    url: Endpoint,
     sentinels: Option<Sentinels>,
+    cluster_nodes: Vec<Endpoint>,
 }
 
-impl Supervisor {
-    /// With Sentinels, the host of `endpoint` is the name of their service.
-    pub(crate) fn new(
-        link: Arc<Link>,
-        endpoint: Endpoint,
-        sentinels: Option<Vec<Endpoint>>,
-    ) -> Result<Self, Error> {
-        let sentinels = match (sentinels, endpoint.host()) {
+impl Seeds {
+    pub(super) fn parse(servers: &Servers) -> Result<Self, Error> {
+        let url = Endpoint::parse(&servers.url, &servers.certificates)?;
+        if servers.certificates.are_given() && !url.is_tls() {
+            return Err(Error::config("certificates need a rediss:// URL"));
+        }
+        let parse_all = |urls: &[String], setting| {
+            let parse = |url: &String| Endpoint::parse(url, &servers.certificates);
+            let endpoints = urls.iter().map(parse).collect::<Result<Vec<_>, _>>();
+            endpoints.map_err(|error| error.context(setting))
+        };
+        let sentinels = servers
+            .sentinels
+            .as_ref()
+            .map(|urls| parse_all(urls, "sentinels"));
+        let sentinels = match (sentinels.transpose()?, url.address()) {
             (None, _) => None,
-            (Some(all), Some(service)) if !all.is_empty() => Some(Sentinels::new(service, all)),
+            _ if !servers.cluster_nodes.is_empty() => {
+                return Err(Error::config(
+                    "sentinels and cluster_nodes cannot be used together",
+                ));
+            }
+            (Some(all), Some(service)) if !all.is_empty() => {
+                Some(Sentinels::new(&service.host, all))
+            }
             (Some(_), _) => {
                 let needs = "sentinels needs at least one URL, and the service's name as the host";
                 return Err(Error::config(needs));
             }
         };
+        let nodes = parse_all(&servers.cluster_nodes, "cluster_nodes")?;
+        let nodes = nodes.iter().map(|node| Some(url.at(&node.address()?)));
+        let cluster_nodes = (nodes.collect::<Option<_>>())
+            .ok_or_else(|| Error::config("cluster_nodes needs hosts and ports, not sockets"))?;
         Ok(Self {
-            link,
-            primary: endpoint,
-            has_served: false,
+            url,
             sentinels,
+            cluster_nodes,
         })
-    }
-
-    pub(crate) async fn run(mut self) {
-        let max_staleness = self.link.settings.max_staleness;
-        let mut back_off = FIRST_BACK_OFF;
-        loop {
-            let began = clock::now();
-            let cause = match timeout(max_staleness, self.connect()).await {
-                Ok(Ok(session)) => {
-                    let Err(cause) = self.serve(&session, began).await;
-                    // A connection that fails at once, again and again, must not reset it.
-                    if !clock::is_before(clock::after(began, max_staleness)) {
-                        back_off = FIRST_BACK_OFF;
-                    }
-                    cause
-                }
-                Ok(Err(cause)) => cause,
-                Err(_) => timed_out(),
-            };
-            self.go_down(cause);
-            // Jitter, so that a fleet does not come back all at once.
-            sleep(back_off.mul_f64(0.5 + fastrand::f64() / 2.0)).await;
-            back_off = (back_off * 2).min(max_staleness);
-        }
-    }
-
-    async fn connect(&mut self) -> Result<Session, Error> {
-        let primary = self.locate_primary().await?;
-        if self.has_served && !primary.is_at(&self.primary) {
-            self.link.backlog.lock().primary_replaced();
-        }
-        self.primary = primary;
-        let opened = async {
-            let session = Session::open(&self.primary, &self.link).await?;
-            session.confirm_primary().await.map(|()| session)
-        };
-        (opened.await).map_err(|error| error.context(format_args!("cannot use {}", self.primary)))
-    }
-
-    async fn locate_primary(&mut self) -> Result<Endpoint, Error> {
-        let grace = self.link.settings.max_staleness / 20;
-        Ok(match &mut self.sentinels {
-            Some(sentinels) => self.primary.at(sentinels.primary(grace).await?),
-            None => self.primary.clone(),
-        })
-    }
-
-    /// `confirmed` is a moment before the server last proved to be the primary.
-    async fn serve(&mut self, session: &Session, confirmed: Nanos) -> Result<Infallible, Error> {
-        let link = Arc::clone(&self.link);
-        link.connections.add(1);
-        self.has_served = true;
-        self.extend_validity(confirmed);
-        tokio::select! {
-            cause = session.ended() => Err(cause),
-            outcome = self.send_heartbeats(session, confirmed) => outcome,
-            outcome = keep_backlog_empty(&link, session) => outcome,
-        }
-    }
-
-    async fn send_heartbeats(
-        &mut self,
-        session: &Session,
-        mut confirmed: Nanos,
-    ) -> Result<Infallible, Error> {
-        let max_staleness = self.link.settings.max_staleness;
-        let period = max_staleness / HEARTBEATS_PER_STALENESS;
-        loop {
-            sleep(clock::until(clock::after(confirmed, period))).await;
-            let sent = clock::now();
-            // A little early, so that waiting calls are released within max_staleness. If it is this
-            // process that is late, Redis still gets one period to answer.
-            let time_limit =
-                clock::until(clock::after(confirmed, max_staleness * 9 / 10)).max(period);
-            let checks =
-                async { tokio::try_join!(session.confirm_primary(), self.locate_primary()) };
-            let ((), primary) = timeout(time_limit, checks)
-                .await
-                .map_err(|_| self.heartbeat_timed_out())??;
-            if !primary.is_at(&self.primary) {
-                return Err(Error::unreachable(format!(
-                    "the primary has moved to {primary}"
-                )));
-            }
-            confirmed = sent;
-            self.extend_validity(confirmed);
-            self.link.backlog.lock().primary_confirmed();
-        }
-    }
-
-    fn heartbeat_timed_out(&self) -> Error {
-        match self.sentinels {
-            Some(_) => {
-                Error::unreachable("Redis or its Sentinels did not answer within max_staleness")
-            }
-            None => timed_out(),
-        }
-    }
-
-    fn extend_validity(&self, confirmed: Nanos) {
-        let until = clock::after(confirmed, self.link.settings.max_staleness);
-        self.link.trust.set(until);
-    }
-
-    fn go_down(&self, cause: Error) {
-        let link = &self.link;
-        link.record_error(&cause);
-        // First, so that every read on the old connection began before its watch is marked.
-        let previous = link.state.send_replace(State::Down(cause.clone()));
-        if let State::Up(session) | State::Replaying(session) = previous {
-            link.local.invalidate_all();
-            session.end(cause);
-        }
-        link.trust.set(0);
     }
 }
 
-async fn keep_backlog_empty(link: &Link, session: &Session) -> Result<Infallible, Error> {
-    while link.has_backlog() {
-        link.state.send_replace(State::Replaying(session.clone()));
-        link.replay(session).await?;
+pub(super) struct Supervisor {
+    link: Arc<Link>,
+}
+
+impl Supervisor {
+    pub(super) fn new(link: Arc<Link>) -> Self {
+        Self { link }
     }
-    // What was loaded without Redis need not wait out its time.
-    link.local.invalidate_all();
-    link.state.send_replace(State::Up(session.clone()));
-    loop {
-        link.backlog_grew.notified().await;
-        link.replay(session).await?;
+
+    pub(super) async fn run(self, mut seeds: Seeds) -> Infallible {
+        let link = &self.link;
+        let serve = async {
+            if seeds.cluster_nodes.is_empty() {
+                link.update(|state| state.topology.discovered(Ok(View::alone())));
+                let node = link.state.write().topology.take_new_nodes().remove(0);
+                NodeTask::new(link, node, seeds.url.clone(), seeds.sentinels.take())
+                    .run()
+                    .await;
+            }
+            link.update(|state| {
+                link.names.enter_cluster();
+                state.backlog.rehash(&link.names);
+                state.topology.enter_cluster();
+            });
+            tokio::select! {
+                never = self.serve_primaries(&seeds.url) => never,
+                never = self.keep_finding_primaries(&seeds) => never,
+            }
+        };
+        tokio::select! {
+            never = serve => never,
+            never = link.keep_ending_tracking() => never,
+        }
+    }
+
+    async fn serve_primaries(&self, url: &Endpoint) -> Infallible {
+        let mut tasks = FuturesUnordered::new();
+        loop {
+            let changed = self.link.topology_changed.notified();
+            for node in self.link.state.write().topology.take_new_nodes() {
+                let (retired, endpoint) = (node.retired.clone(), url.at(&node.address));
+                let task = NodeTask::new(&self.link, node, endpoint, None).run();
+                tasks.push(retired.run_until_cancelled_owned(task));
+            }
+            tokio::select! {
+                () = changed => {}
+                Some(_) = tasks.next() => {}
+            }
+        }
+    }
+
+    async fn keep_finding_primaries(&self, seeds: &Seeds) -> Infallible {
+        let link = &self.link;
+        let mut back_off = BackOff::new(link.settings.max_staleness);
+        loop {
+            let changed = link.topology_changed.notified();
+            let known = link.state.read().topology.nodes_to_ask();
+            let Some(known) = known else {
+                if link.state.read().topology.health().reachable > 0 {
+                    back_off.reset();
+                }
+                changed.await;
+                continue;
+            };
+            let outcome = self.find_view(seeds, known).await;
+            match &outcome {
+                Ok(view) if view.primaries.is_empty() => link.record_error(&unassigned(0)),
+                Ok(_) => {}
+                Err(cause) => link.record_error(cause),
+            }
+            link.update(|state| state.topology.discovered(outcome));
+            sleep(back_off.next()).await;
+        }
+    }
+
+    /// The first view to arrive that has any primaries. Of errors, a refusal says the most.
+    async fn find_view(&self, seeds: &Seeds, mut known: Vec<Address>) -> Result<View, Error> {
+        fastrand::shuffle(&mut known);
+        known.retain(Address::is_known);
+        let known = known
+            .iter()
+            .take(KNOWN_NODES_ASKED)
+            .map(|address| seeds.url.at(address));
+        let all = [&seeds.url]
+            .into_iter()
+            .chain(&seeds.cluster_nodes)
+            .cloned()
+            .chain(known);
+        let mut answers = FuturesUnordered::from_iter(all.map(|endpoint| self.ask(endpoint)));
+        let mut best = Err(timed_out());
+        while let Some(answer) = answers.next().await {
+            match (answer, &best) {
+                (Ok(view), _) if !view.primaries.is_empty() => return Ok(view),
+                (answer, Err(error)) if error.kind() == ErrorKind::Unreachable => best = answer,
+                _ => {}
+            }
+        }
+        best.map_err(|error| error.context("no node of the cluster can be used"))
+    }
+
+    async fn ask(&self, endpoint: Endpoint) -> Result<View, Error> {
+        let view = async {
+            let session = Session::open(&endpoint, &self.link).await?;
+            if !session.is_cluster {
+                return Err(Error::config("it is not a node of a cluster"));
+            }
+            session.view().await
+        };
+        // A little early, so that `connect` can say which node was silent.
+        let view = timeout(self.link.settings.max_staleness * 9 / 10, view).await;
+        (view.unwrap_or_else(|_| Err(timed_out()))).map_err(|error| error.context(&endpoint))
     }
 }
 
 /// The cache was dropped, or the runtime has shut down and left it to work alone.
 impl Drop for Supervisor {
     fn drop(&mut self) {
-        self.go_down(Error::unreachable(
-            "the runtime that the cache connected on has shut down",
-        ));
+        let link = &self.link;
+        let cause = Error::unreachable("the runtime that the cache connected on has shut down");
+        link.record_error(&cause);
+        link.update(|state| state.topology.stop(cause, &mut state.journal));
     }
 }

@@ -1,161 +1,204 @@
 //! Writes, and what becomes of those that Redis does not confirm.
 
-use redis::{Cmd, cmd, from_redis_value};
+use std::sync::Arc;
 
-use super::backlog::Scope;
+use bytes::Bytes;
+use redis::Value;
+
+use super::dispatch::Failure;
+use super::journal::{Receipt, hash_value};
 use super::session::Session;
-use super::{Command, Link, Name};
+use super::slots::{Slot, SlotSet};
+use super::topology::Access;
+use super::{Command, Link, Name, NoReply};
+use crate::Error;
 use crate::record::Key;
-use crate::{Error, ErrorKind};
 
 /// Writes that are under way. However they end, with their future dropped included, this process
-/// invalidates its copies. Unless they were confirmed, they join the backlog as removals.
-struct WriteGuard<'a> {
+/// invalidates its copies. Those that were not confirmed join the backlog as removals.
+pub(super) struct WriteGuard<'a> {
     link: &'a Link,
-    scopes: Vec<Scope>,
-    is_confirmed: bool,
+    /// Each with whether it is confirmed.
+    names: Vec<(Name, bool)>,
+    slots: SlotSet,
+    unconfirmed_slots: SlotSet,
 }
 
 impl<'a> WriteGuard<'a> {
-    fn new(link: &'a Link, scopes: Vec<Scope>) -> Self {
+    pub(super) fn new(
+        link: &'a Link,
+        names: impl IntoIterator<Item = Name>,
+        slots: SlotSet,
+    ) -> Self {
         Self {
             link,
-            scopes,
-            is_confirmed: false,
+            names: names.into_iter().map(|name| (name, false)).collect(),
+            unconfirmed_slots: slots.clone(),
+            slots,
         }
     }
 
-    fn end(mut self, outcome: Result<(), Error>) -> Result<(), Error> {
-        self.is_confirmed = outcome.is_ok();
-        outcome
+    fn of(link: &'a Link, name: Name) -> Self {
+        Self::new(link, [name], SlotSet::default())
+    }
+
+    /// Removes all that it can. Of several failures, it returns one that is not passing.
+    pub(super) async fn remove(&mut self, access: Access) -> Result<(), Failure> {
+        let link = self.link;
+        let mut failures = Vec::new();
+        let mut ready = Vec::from_iter(0..self.names.len());
+
+        let (tags, logs): (Vec<_>, Vec<_>) = (self.names.iter().enumerate())
+            .filter_map(|(index, (name, _))| match name {
+                Name::Tag(tag) => Some((index, link.records.log_removal(tag))),
+                _ => None,
+            })
+            .unzip();
+        let mut unlogged = Vec::new();
+        for (index, outcome) in tags.into_iter().zip(link.dispatch(&logs, access).await) {
+            if let Err(failure) = outcome {
+                unlogged.push(index);
+                failures.push(failure);
+            }
+        }
+        ready.retain(|index| unlogged.binary_search(index).is_err());
+
+        let removal = |&index: &usize| link.records.remove(self.names[index].0.clone());
+        let removals = Vec::from_iter(ready.iter().map(removal));
+        for (index, outcome) in ready
+            .into_iter()
+            .zip(link.dispatch(&removals, access).await)
+        {
+            self.names[index].1 = outcome.is_ok();
+            failures.extend(outcome.err());
+        }
+        if !self.slots.is_empty() {
+            failures.extend(Box::pin(link.empty_slots(&mut self.unconfirmed_slots)).await);
+        }
+        let worst = failures
+            .into_iter()
+            .min_by_key(|failure| failure.is_passing);
+        worst.map_or(Ok(()), Err)
     }
 }
 
 impl Drop for WriteGuard<'_> {
     fn drop(&mut self) {
         let link = self.link;
-        for scope in self.scopes.drain(..) {
-            match &scope {
-                Scope::Key(key) => link.local.invalidate_written(key.as_ref()),
-                Scope::Everything => link.local.invalidate_all(),
-            }
-            if !self.is_confirmed {
-                link.backlog.lock().add_failed(scope);
-                link.backlog_grew.notify_one();
-            }
+        // Owed first: a read that was sent before then is one that the invalidation overtakes.
+        let unconfirmed = self.names.iter().filter(|(_, is_confirmed)| !is_confirmed);
+        link.owe(
+            unconfirmed.map(|(name, _)| name.clone()),
+            &self.unconfirmed_slots,
+        );
+        for (name, _) in &self.names {
+            link.local.invalidate_written(name.as_ref());
         }
+        link.interrupt(&self.slots);
     }
 }
 
 impl Link {
-    /// Runs `put`. If Redis refuses it, being full for example, the old value is removed instead.
-    ///
-    /// `prepare` gives the command and its value. If it fails, the old value is removed too.
+    /// Runs a put. `prepare` gives the command and its value. If that fails, or Redis refuses the
+    /// command, being full for example, the old value is removed instead.
     pub(crate) async fn put(
         &self,
         key: Key,
-        prepare: impl Future<Output = Result<(Command, bytes::Bytes), Error>>,
+        prepare: impl Future<Output = Result<(Command, Bytes), Error>>,
     ) -> Result<(), Error> {
-        let key = Name::Key(key);
-        let guard = WriteGuard::new(self, vec![Scope::Key(key.clone())]);
-        let put = prepare.await?.0.encode(&self.prefix, false);
-        let session = self.session_to_write(&guard).await?;
-        match send_all(&session, vec![put]).await {
-            Err(refusal) if refusal.kind() == ErrorKind::Refused => {
-                self.record_error(&refusal);
-                let _ = guard.end(
-                    send_all(
-                        &session,
-                        vec![self.records.remove(key).encode(&self.prefix, false)],
-                    )
-                    .await,
-                );
-                Err(refusal)
+        let mut guard = WriteGuard::of(self, Name::Key(key));
+        let error = match prepare.await {
+            Ok((mut put, value)) => {
+                put.value_hash = Some(hash_value(&value));
+                let Err(failure) = self.dispatch(&[put], Access::Write).await.remove(0) else {
+                    guard.names[0].1 = true;
+                    return Ok(());
+                };
+                if failure.kind == NoReply::Unanswered {
+                    return Err(failure.error);
+                }
+                self.record_error(&failure.error);
+                failure.error
             }
-            outcome => guard.end(outcome),
-        }
+            Err(error) => error,
+        };
+        // If this fails, it is replayed.
+        let _ = Box::pin(guard.remove(Access::Write)).await;
+        Err(error)
     }
 
-    pub(crate) async fn remove(&self, key: Name) -> Result<(), Error> {
-        self.delete_now(Scope::Key(key)).await
+    pub(crate) async fn remove(&self, name: Name) -> Result<(), Error> {
+        let outcome = WriteGuard::of(self, name).remove(Access::Write).await;
+        outcome.map_err(|failure| failure.error)
     }
 
     pub(crate) async fn evict_all(&self) -> Result<(), Error> {
-        self.delete_now(Scope::Everything).await
+        let outcome = WriteGuard::new(self, [], SlotSet::all())
+            .remove(Access::Write)
+            .await;
+        outcome.map_err(|failure| failure.error)
     }
 
-    async fn delete_now(&self, scope: Scope) -> Result<(), Error> {
-        let guard = WriteGuard::new(self, vec![scope]);
-        let session = self.session_to_write(&guard).await?;
-        let outcome = self.delete(&session, &guard.scopes).await;
-        guard.end(outcome)
-    }
-
-    /// The write is remembered before it has a session, so a failover cannot slip in between.
-    async fn session_to_write(&self, guard: &WriteGuard<'_>) -> Result<Session, Error> {
-        if self.has_sentinels {
-            for scope in &guard.scopes {
-                self.backlog.lock().add_recent(scope.clone());
-            }
+    pub(super) fn owe(&self, names: impl Iterator<Item = Name>, slots: &SlotSet) {
+        let mut names = names.peekable();
+        if names.peek().is_none() && slots.is_empty() {
+            return;
         }
-        self.session(true).await
-    }
-
-    pub(super) fn has_backlog(&self) -> bool {
-        self.backlog.lock().pending() != (0, false)
-    }
-
-    pub(super) async fn replay(&self, session: &Session) -> Result<(), Error> {
-        let guard = WriteGuard::new(self, self.backlog.lock().take_failed());
-        let outcome = self.delete(session, &guard.scopes).await;
-        guard.end(outcome.map_err(|error| error.context("cannot replay failed writes")))
-    }
-
-    async fn delete(&self, session: &Session, scopes: &[Scope]) -> Result<(), Error> {
-        let mut commands = Vec::new();
-        for scope in scopes {
-            if let Scope::Key(Name::Tag(tag)) = scope {
-                send_all(
-                    session,
-                    vec![self.records.log_removal(tag).encode(&self.prefix, false)],
-                )
-                .await?;
-            }
-            match scope {
-                Scope::Key(key) => {
-                    commands.push(self.records.remove(key.clone()).encode(&self.prefix, false))
-                }
-                Scope::Everything => return self.delete_namespace(session).await,
-            }
+        let mut state = self.state.write();
+        if !slots.is_empty() {
+            (state.backlog.owed).add_slots(&slots.intersection(&self.names.all_slots()));
+            state.topology.wake_repairs();
         }
-        send_all(session, commands).await
-    }
-
-    async fn delete_namespace(&self, session: &Session) -> Result<(), Error> {
-        let mut cursor = 0;
-        loop {
-            let mut scan = cmd("SCAN");
-            scan.arg((cursor, "MATCH", self.prefix.pattern(), "COUNT", 1000));
-            let page = session.send_one(scan).await?;
-            let (next, names): (u64, Vec<Vec<u8>>) =
-                from_redis_value(page).map_err(|_| Error::unexpected_reply("SCAN"))?;
-            if !names.is_empty() {
-                let mut unlink = cmd("UNLINK");
-                unlink.arg(names);
-                send_all(session, vec![unlink]).await?;
-            }
-            if next == 0 {
-                return Ok(());
-            }
-            cursor = next;
+        for name in names {
+            let slot = self.names.slot(name.as_ref());
+            state.backlog.owed.add(name, slot);
+            state.topology.wake_repair_of(slot);
         }
     }
-}
 
-async fn send_all(session: &Session, commands: Vec<Cmd>) -> Result<(), Error> {
-    let replies = session.send(commands).await?;
-    replies
-        .each
-        .into_iter()
-        .try_for_each(|reply| reply.map(drop))
+    /// Journals a confirmed write. If its session has ended meanwhile, the journal may have been
+    /// checked without it, so it is repeated.
+    pub(super) fn remember(
+        &self,
+        session: &Arc<Session>,
+        write: &Command,
+        slot: Slot,
+        reply: &Value,
+    ) {
+        if matches!(write.name, Name::TagLog(_)) {
+            return;
+        }
+        let receipt = match (write.value_hash, reply) {
+            (Some(value_hash), &Value::Int(deadline)) => Some(Receipt {
+                value_hash,
+                deadline: deadline.unsigned_abs(),
+            }),
+            _ => None,
+        };
+        let mut guard = self.state.write();
+        let state = &mut *guard;
+        if let Some((connected, _, node)) = state.topology.connected(session) {
+            (state.journal).add(&mut connected.witness, write.name.clone(), slot, receipt);
+            if connected.witness.is_marker_urgent() {
+                node.repair_wanted.notify_one();
+            }
+        } else {
+            drop(guard);
+            self.repeated_writes.add(1);
+            self.owe([write.name.clone()].into_iter(), &SlotSet::default());
+        }
+    }
+
+    /// The same, for slots that were emptied.
+    pub(super) fn remember_emptied(&self, session: &Arc<Session>, slots: &SlotSet) {
+        let mut guard = self.state.write();
+        let state = &mut *guard;
+        if let Some((connected, ..)) = state.topology.connected(session) {
+            state.journal.add_emptied(&mut connected.witness, slots);
+        } else {
+            drop(guard);
+            self.repeated_writes.add(1);
+            self.owe(std::iter::empty(), slots);
+        }
+    }
 }

@@ -2,7 +2,7 @@
 
 use eldest_redis::{ErrorKind, FleetBuilder};
 
-use crate::support::server::{Server, unused_port};
+use crate::support::server::Server;
 use crate::support::*;
 
 harness::list!(tests:
@@ -11,7 +11,6 @@ harness::list!(tests:
     a_wrong_password_is_reported_but_not_shown,
     the_documented_acl_is_enough,
     a_host_without_tracking_needs_the_opt_in,
-    a_cluster_is_refused,
     #[cfg(unix)]
     a_unix_socket_works,
     #[cfg(feature = "tls")]
@@ -76,7 +75,7 @@ async fn a_wrong_password_is_reported_but_not_shown() {
 }
 
 /// As docs/fleet.md gives it.
-const ACL: &str = "~eldest:1:test:* +client|tracking +role +time +select +eval +hmget +hget +hkeys +hset \
+pub const ACL: &str = "~eldest:1:test:* +client|tracking +role +time +select +eval +hmget +hget +hkeys +hset \
                    +hdel +pexpireat +del +scan +unlink";
 
 async fn the_documented_acl_is_enough() {
@@ -112,20 +111,6 @@ async fn a_host_without_tracking_needs_the_opt_in() {
     put(&a, "k", "new").await;
     tokio::time::sleep(STALENESS).await;
     assert_eq!(b.get_async("k").await.unwrap(), "new");
-}
-
-async fn a_cluster_is_refused() {
-    let server = Server::with(&format!(
-        "cluster-enabled yes\ncluster-port {}",
-        unused_port()
-    ))
-    .await;
-    let error = builder(&server.url()).connect().await.unwrap_err();
-    assert_eq!(error.kind(), ErrorKind::Unsupported);
-    assert!(
-        error.to_string().contains("Cluster is not supported"),
-        "{error}"
-    );
 }
 
 #[cfg(unix)]

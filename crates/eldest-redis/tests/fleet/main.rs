@@ -5,6 +5,7 @@
 
 mod basics;
 mod bulk;
+mod cluster;
 mod coherence;
 mod deployments;
 mod failures;
@@ -32,6 +33,7 @@ fn main() -> ExitCode {
     let needing_redis = [
         basics::tests(),
         bulk::tests(),
+        cluster::tests(),
         coherence::tests(),
         deployments::tests(),
         failures::tests(),

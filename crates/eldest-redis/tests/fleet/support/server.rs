@@ -59,7 +59,8 @@ impl Server {
         Self::with("").await
     }
 
-    /// `config` is more lines for the configuration file, in which `{port}` is replaced.
+    /// `config` is more lines for the configuration file, in which `{port}` and `{spare_port}` are
+    /// replaced.
     pub async fn with(config: &str) -> Self {
         Self::launch(&format!("save \"\"\n{config}"), &[], "Ready to accept").await
     }
@@ -74,6 +75,7 @@ impl Server {
             let (port, directory) = (unused_port(), tempfile::tempdir().unwrap());
             let config = format!("bind 127.0.0.1\nport {{port}}\n{config}\n");
             let config = config.replace("{port}", &port.to_string());
+            let config = config.replace("{spare_port}", &unused_port().to_string());
             fs::write(directory.path().join("conf"), config).unwrap();
             let launcher = Launcher {
                 flags,
