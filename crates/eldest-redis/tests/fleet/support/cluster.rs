@@ -162,7 +162,7 @@ impl Cluster {
             Listing {
                 node: index(words[0]),
                 primary: index(words[3]),
-                is_suspect: words[2].contains("fail"),
+                is_suspect: (words[2].split(',')).any(|flag| flag.starts_with("fail")),
                 slots: words[8..].iter().filter_map(range).collect(),
             }
         }));
