@@ -112,8 +112,8 @@ pub use cache::{Builder, DiskLruCache, Editor, Iter, Snapshot, ValueWriter};
 pub use eldest::{Found, Source, TagError};
 pub use error::{Error, Result};
 pub use files::ValueReader;
-pub use recovery::{EntryInfo, Finding, Inspection, Report, inspect};
-pub use tiered::{Lookup, Refresh, TieredBuilder, TieredCache, TieredStats, verify};
+pub use recovery::{EntryInfo, Finding, Inspection, Report};
+pub use tiered::{Lookup, Refresh, TieredBuilder, TieredCache, TieredStats, inspect, verify};
 
 #[cfg(doctest)]
 #[doc = include_str!("../README.md")]

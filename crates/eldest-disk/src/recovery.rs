@@ -8,7 +8,8 @@ mod ownership;
 mod scan;
 
 pub use self::findings::{Finding, Report};
-pub use self::inspect::{EntryInfo, Inspection, inspect};
+pub(crate) use self::inspect::inspect_journal;
+pub use self::inspect::{EntryInfo, Inspection};
 pub(crate) use self::journal_reader::Source;
 pub(crate) use self::ownership::Recognize;
 pub(crate) use self::scan::{Purpose, Scan};

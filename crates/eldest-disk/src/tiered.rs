@@ -64,4 +64,4 @@ pub use self::handle::TieredCache;
 pub use self::lookup::Lookup;
 pub use self::refresh::Refresh;
 pub use self::stats::TieredStats;
-pub use self::verify::verify;
+pub use self::verify::{inspect, verify};

@@ -88,6 +88,10 @@ impl Directory {
         self.handle.open(name, Access::Create)
     }
 
+    pub(crate) fn create_to_update(&self, name: &str) -> io::Result<Box<dyn File>> {
+        self.handle.open(name, Access::CreateToUpdate)
+    }
+
     /// Creates an empty file, unless the name is taken.
     pub(crate) fn touch(&self, name: &str) -> Result<()> {
         match self.create(name) {

@@ -23,6 +23,7 @@ pub(crate) enum Op {
     Stat,
     Read,
     Write,
+    Truncate,
     Sync,
     Rename,
     Remove,
@@ -40,9 +41,12 @@ pub(crate) enum Fault {
     ShortWrite,
     /// A write stores half of its bytes but reports an I/O error.
     TornWrite,
+    /// A write stores all of its bytes but reports an I/O error.
+    UnconfirmedWrite,
 }
 
 pub(crate) const BLOCK: u64 = 4096;
+const SECTOR: usize = 512;
 
 /// Chooses the fault, if any, for an operation on a name.
 type Plan = Box<dyn FnMut(Op, &str) -> Option<Fault> + Send>;
@@ -79,9 +83,30 @@ struct Inode {
     /// The latest, which faults are chosen by.
     name: String,
     bytes: Vec<u8>,
-    /// Files are only appended to.
     synced_len: usize,
+    /// The offsets and old bytes of unsynced overwrites and truncations, a sector each, oldest first.
+    overwritten: Vec<(usize, Vec<u8>)>,
     is_full: bool,
+}
+
+impl Inode {
+    /// Notes the bytes that are about to be lost.
+    fn remember(&mut self, mut start: usize, end: usize) {
+        while start < end.min(self.bytes.len()) {
+            let next = (start + 1)
+                .next_multiple_of(SECTOR)
+                .min(end)
+                .min(self.bytes.len());
+            self.overwritten
+                .push((start, self.bytes[start..next].to_vec()));
+            start = next;
+        }
+    }
+}
+
+fn write_into(bytes: &mut Vec<u8>, offset: usize, new: &[u8]) {
+    bytes.resize(bytes.len().max(offset + new.len()), 0);
+    bytes[offset..][..new.len()].copy_from_slice(new);
 }
 
 /// A creation, a deletion, or both at once, which is a rename.
@@ -178,6 +203,7 @@ impl FakeFs {
         let file = &mut disk.files[inode];
         change(&mut file.bytes);
         file.synced_len = file.synced_len.min(file.bytes.len());
+        file.overwritten.clear();
     }
 
     /// Deletes a file behind the cache's back.
@@ -219,7 +245,8 @@ impl FakeFs {
     }
 
     /// A copy of the disk as power loss might leave it. Any subset of the directory's unsynced
-    /// changes survives, and unsynced bytes are kept, cut short or partly zeroed. Seed 0 keeps none.
+    /// changes survives, and of the overwritten sectors. Bytes that were appended are kept, cut short
+    /// or partly zeroed. Seed 0 keeps none.
     pub(crate) fn after_power_loss(&self, seed: u64) -> Self {
         let disk = self.0.lock();
         let mut rng = fastrand::Rng::with_seed(seed);
@@ -230,9 +257,14 @@ impl FakeFs {
             .for_each(|change| change.apply(&mut names));
         Self::with_contents(names.into_iter().map(|(name, inode)| {
             let Inode {
-                bytes, synced_len, ..
+                bytes,
+                synced_len,
+                overwritten,
+                ..
             } = &disk.files[inode];
             let mut bytes = bytes.clone();
+            let undone = overwritten.iter().rev().filter(|_| seed == 0 || rng.bool());
+            undone.for_each(|(offset, old)| write_into(&mut bytes, *offset, old));
             let start = rng.usize(*synced_len..=bytes.len());
             let end = rng.usize(start..=bytes.len());
             match rng.u8(0..3) {
@@ -253,7 +285,7 @@ impl FakeFs {
                 name,
                 synced_len: bytes.len(),
                 bytes,
-                is_full: false,
+                ..Inode::default()
             });
         }
         disk.synced_names = disk.names.clone();
@@ -349,7 +381,7 @@ impl Dir for FakeFs {
     }
 
     fn open(&self, name: &str, access: Access) -> io::Result<Box<dyn File>> {
-        let inode = if access == Access::Create {
+        let inode = if matches!(access, Access::Create | Access::CreateToUpdate) {
             let mut disk = self.disk(Op::Create, name)?;
             if disk.names.contains_key(name) {
                 return Err(ErrorKind::AlreadyExists.into());
@@ -429,6 +461,31 @@ impl FakeFile {
     fn name(&self) -> String {
         self.fs.0.lock().files[self.inode].name.clone()
     }
+
+    /// At the end, unless there is an offset.
+    fn write_to(&self, bytes: &[u8], offset: Option<usize>) -> io::Result<usize> {
+        let (mut disk, fault) = self.fs.begin(Op::Write, &self.name())?;
+        let len = disk.files[self.inode].bytes.len();
+        let offset = offset.unwrap_or(len);
+        let has_room = disk.has_room(self.inode, (offset + bytes.len()).saturating_sub(len));
+        let file = &mut disk.files[self.inode];
+        if std::mem::take(&mut file.is_full) || !has_room {
+            return Err(ErrorKind::StorageFull.into());
+        }
+        let stored = match fault {
+            Some(Fault::UnconfirmedWrite) | None => bytes.len(),
+            Some(_) => bytes.len().div_ceil(2),
+        };
+        file.remember(offset, offset + stored);
+        write_into(&mut file.bytes, offset, &bytes[..stored]);
+        file.is_full = fault == Some(Fault::DiskFull) && stored < bytes.len();
+        match fault {
+            Some(Fault::TornWrite | Fault::UnconfirmedWrite) => {
+                Err(io::Error::other("injected I/O error"))
+            }
+            _ => Ok(stored),
+        }
+    }
 }
 
 impl File for FakeFile {
@@ -453,29 +510,28 @@ impl File for FakeFile {
     }
 
     fn write(&self, bytes: &[u8]) -> io::Result<usize> {
-        let (mut disk, fault) = self.fs.begin(Op::Write, &self.name())?;
-        let has_room = disk.has_room(self.inode, bytes.len());
+        self.write_to(bytes, None)
+    }
+
+    fn write_at(&self, parts: &[io::IoSlice<'_>], offset: u64) -> io::Result<usize> {
+        let parts: Vec<_> = parts.iter().map(|part| &**part).collect();
+        self.write_to(&parts.concat(), Some(offset as usize))
+    }
+
+    fn set_len(&self, len: u64) -> io::Result<()> {
+        let mut disk = self.fs.disk(Op::Truncate, &self.name())?;
         let file = &mut disk.files[self.inode];
-        if std::mem::take(&mut file.is_full) || !has_room {
-            return Err(ErrorKind::StorageFull.into());
-        }
-        let stored = if fault.is_some() {
-            bytes.len().div_ceil(2)
-        } else {
-            bytes.len()
-        };
-        file.bytes.extend_from_slice(&bytes[..stored]);
-        file.is_full = fault == Some(Fault::DiskFull) && stored < bytes.len();
-        match fault {
-            Some(Fault::TornWrite) => Err(io::Error::other("injected I/O error")),
-            _ => Ok(stored),
-        }
+        file.remember(len as usize, usize::MAX);
+        file.bytes.resize(len as usize, 0);
+        file.synced_len = file.synced_len.min(len as usize);
+        Ok(())
     }
 
     fn sync(&self) -> io::Result<()> {
         let mut disk = self.fs.disk(Op::Sync, &self.name())?;
         let file = &mut disk.files[self.inode];
         file.synced_len = file.bytes.len();
+        file.overwritten.clear();
         Ok(())
     }
 }

@@ -5,6 +5,8 @@ use std::io::{self, Read, Seek, SeekFrom};
 use std::path::{Path, PathBuf};
 use std::time::UNIX_EPOCH;
 
+use parking_lot::Mutex;
+
 use super::names::{JOURNAL, LOCK};
 use super::traits::{Access, Dir, DirLock, File, FileId, FileSystem, Stat, not_a_file};
 
@@ -79,9 +81,12 @@ impl Dir for PortableDir {
             Access::Append => OpenOptions::new()
                 .append(true)
                 .open(self.regular_file(name)?),
-            Access::Create => fs::File::create_new(self.path.join(name)),
+            Access::Update => {
+                (OpenOptions::new().read(true).write(true)).open(self.regular_file(name)?)
+            }
+            Access::Create | Access::CreateToUpdate => fs::File::create_new(self.path.join(name)),
         };
-        Ok(Box::new(PortableFile(file?)))
+        Ok(Box::new(PortableFile(file?, Mutex::default())))
     }
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
@@ -125,7 +130,8 @@ impl Dir for PortableDir {
     }
 }
 
-struct PortableFile(fs::File);
+/// The lock covers the position, from a seek to its read or write.
+struct PortableFile(fs::File, Mutex<()>);
 
 impl File for PortableFile {
     fn stat(&self) -> io::Result<Stat> {
@@ -138,13 +144,23 @@ impl File for PortableFile {
     }
 
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<usize> {
-        // Each file has one reader, which reads through `&mut`, so nothing comes between these.
+        let _position = self.1.lock();
         (&self.0).seek(SeekFrom::Start(offset))?;
         (&self.0).read(buffer)
     }
 
     fn write(&self, bytes: &[u8]) -> io::Result<usize> {
         io::Write::write(&mut &self.0, bytes)
+    }
+
+    fn write_at(&self, parts: &[io::IoSlice<'_>], offset: u64) -> io::Result<usize> {
+        let _position = self.1.lock();
+        (&self.0).seek(SeekFrom::Start(offset))?;
+        io::Write::write_vectored(&mut &self.0, parts)
+    }
+
+    fn set_len(&self, len: u64) -> io::Result<()> {
+        self.0.set_len(len)
     }
 
     fn sync(&self) -> io::Result<()> {

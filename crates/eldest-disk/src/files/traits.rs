@@ -1,6 +1,6 @@
 //! The interface to the file system, which tests implement to inject faults.
 
-use std::io;
+use std::io::{self, IoSlice};
 use std::path::Path;
 
 pub(crate) trait FileSystem: Send + Sync {
@@ -54,12 +54,19 @@ pub(crate) enum Access {
     Append,
     /// Fails if the name is taken.
     Create,
+    /// To read and write at any offset.
+    Update,
+    /// `Create` and `Update` at once.
+    CreateToUpdate,
 }
 
 pub(crate) trait File: Send + Sync {
     fn stat(&self) -> io::Result<Stat>;
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<usize>;
     fn write(&self, bytes: &[u8]) -> io::Result<usize>;
+    /// Writes the parts, or their start, one after the other.
+    fn write_at(&self, parts: &[IoSlice<'_>], offset: u64) -> io::Result<usize>;
+    fn set_len(&self, len: u64) -> io::Result<()>;
     fn sync(&self) -> io::Result<()>;
 
     /// Appends one read of at most `limit` bytes to `buffer`, which has room for them.

@@ -56,6 +56,8 @@ impl Dir for UnixDir {
             Access::Read => OFlags::RDONLY,
             Access::Append => OFlags::WRONLY | OFlags::APPEND,
             Access::Create => OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL,
+            Access::Update => OFlags::RDWR,
+            Access::CreateToUpdate => OFlags::RDWR | OFlags::CREATE | OFlags::EXCL,
         };
         // NONBLOCK does nothing to a regular file, and stops a FIFO from hanging the call.
         let flags = flags | OFlags::CLOEXEC | OFlags::NOFOLLOW | OFlags::NONBLOCK;
@@ -127,6 +129,19 @@ impl File for UnixFile {
 
     fn write(&self, bytes: &[u8]) -> io::Result<usize> {
         io::Write::write(&mut &self.0, bytes)
+    }
+
+    fn write_at(&self, parts: &[io::IoSlice<'_>], offset: u64) -> io::Result<usize> {
+        match parts {
+            #[cfg(target_os = "linux")]
+            [_, _, ..] => Ok(rustix::io::pwritev(&self.0, parts, offset)?),
+            [first, ..] => self.0.write_at(first, offset),
+            [] => Ok(0),
+        }
+    }
+
+    fn set_len(&self, len: u64) -> io::Result<()> {
+        self.0.set_len(len)
     }
 
     fn sync(&self) -> io::Result<()> {

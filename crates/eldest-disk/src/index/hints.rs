@@ -3,23 +3,34 @@
 
 use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 /// Set by a hit that does not reach the disk. Clones share one flag.
 ///
 /// Relaxed: a hit that an eviction misses costs only order.
 #[derive(Clone, Default)]
-pub(crate) struct HitFlag(Arc<AtomicBool>);
+pub(crate) struct HitFlag(Arc<AtomicU32>);
 
 impl HitFlag {
     pub(crate) fn set(&self) {
-        if !self.0.load(Relaxed) {
-            self.0.store(true, Relaxed);
+        self.renew(1);
+    }
+
+    /// Sets it for an epoch, which is not 0. Returns whether that is news.
+    pub(crate) fn renew(&self, epoch: u32) -> bool {
+        let is_news = self.0.load(Relaxed) != epoch;
+        if is_news {
+            self.0.store(epoch, Relaxed);
         }
+        is_news
+    }
+
+    pub(crate) fn is_set(&self) -> bool {
+        self.0.load(Relaxed) != 0
     }
 
     fn take(&self) -> bool {
-        self.0.swap(false, Relaxed)
+        self.0.swap(0, Relaxed) != 0
     }
 }
 

@@ -69,6 +69,29 @@ pub enum Finding {
         /// The entry's key in the journal.
         key: String,
     },
+    /// Damage: a segment of a packed store has lost its header or a summary, and so all its entries.
+    #[non_exhaustive]
+    BadSegment {
+        /// The file's name.
+        name: String,
+    },
+    /// Damage: a record of a packed store, or its slot in a summary, does not match its checksum.
+    /// Only [`verify`](crate::verify) checks the values.
+    #[non_exhaustive]
+    BadRecord {
+        /// The name of the segment's file.
+        name: String,
+        /// The offset of the record or slot in the file.
+        offset: u64,
+    },
+    /// The last write to a segment of a packed store is cut off, as after a kill.
+    #[non_exhaustive]
+    TornRecord {
+        /// The name of the segment's file.
+        name: String,
+        /// The offset at which the write starts.
+        offset: u64,
+    },
 }
 
 impl Finding {
@@ -82,6 +105,8 @@ impl Finding {
                 | Self::MissingValue { .. }
                 | Self::WrongLength { .. }
                 | Self::BadChecksum { .. }
+                | Self::BadSegment { .. }
+                | Self::BadRecord { .. }
         )
     }
 
@@ -93,6 +118,9 @@ impl Finding {
             Self::MissingValue { .. } => "missing_value",
             Self::WrongLength { .. } => "wrong_length",
             Self::BadChecksum { .. } => "bad_checksum",
+            Self::BadSegment { .. } => "bad_segment",
+            Self::BadRecord { .. } => "bad_record",
+            Self::TornRecord { .. } => "torn_record",
             Self::TornLine { .. } => "torn_line",
             Self::UnfinishedEdit { .. } => "unfinished_edit",
             Self::StrayFile { .. } => "stray_file",
@@ -120,6 +148,15 @@ impl fmt::Display for Finding {
                 )
             }
             Self::BadChecksum { key } => write!(f, "the entry {key:?} does not match its checksum"),
+            Self::BadSegment { name } => {
+                write!(f, "the header or a summary of {name:?} is damaged")
+            }
+            Self::BadRecord { name, offset } => {
+                write!(f, "a record is damaged at byte {offset} of {name:?}")
+            }
+            Self::TornRecord { name, offset } => {
+                write!(f, "a write is cut off at byte {offset} of {name:?}")
+            }
             Self::TornLine { line } => write!(f, "line {line} of the journal is cut off"),
             Self::UnfinishedEdit { key } => write!(f, "an edit of {key:?} is unfinished"),
             Self::StrayFile { name } => write!(f, "the file {name:?} belongs to no entry"),

@@ -1,25 +1,25 @@
 //! Reading a cache's directory without opening the cache.
 
 use std::io::{self, ErrorKind};
-use std::path::Path;
 use std::sync::Arc;
 
 use super::findings::Report;
 use super::journal_reader::Source;
 use super::scan::{Purpose, Scan};
 use crate::error::Result;
+use crate::files::Directory;
 use crate::files::names::JOURNAL;
-use crate::files::{Directory, Native};
 
-/// What [`inspect`] found in a directory.
+/// What [`inspect`](crate::inspect) found in a directory.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Inspection {
     /// The journal's app version, unless its header is damaged.
     pub app_version: Option<i32>,
-    /// The journal's value count, unless its header is damaged.
+    /// The journal's value count, unless its header is damaged. A packed store's is 1.
     pub value_count: Option<usize>,
-    /// The sound entries, least recently used first.
+    /// The sound entries, least recently used first. In a packed store, the records on probation
+    /// and then the protected ones, each oldest first.
     pub entries: Vec<EntryInfo>,
     /// The sum of their values' lengths.
     pub size: u64,
@@ -34,7 +34,8 @@ pub struct Inspection {
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct EntryInfo {
-    /// The key. One written by AOSP or Glide may hold control characters: escape it for display.
+    /// The key. One of AOSP's, Glide's or a packed store's may hold control characters: escape it
+    /// for display.
     pub key: String,
     /// The length of each value.
     pub lengths: Vec<u64>,
@@ -49,19 +50,9 @@ impl EntryInfo {
     }
 }
 
-/// Lists a cache's entries and checks every value's length, taking no lock and writing nothing.
-///
-/// The app version and value count come from the journal, so this works on any DiskLruCache
-/// directory. While a cache is writing there, entries that change during the call may show up as
-/// findings.
-///
-/// # Errors
-///
-/// If the directory has no journal, the journal is some other file, or a file cannot be read.
-/// Damage is not an error: see [`Inspection::report`].
-pub fn inspect(directory: impl AsRef<Path>) -> Result<Inspection> {
-    let dir = Arc::new(Directory::open(&Native, directory.as_ref())?);
-    let source = Source::find(&dir)?.ok_or_else(|| {
+/// Lists the entries of a `DiskLruCache`, and checks every value's length.
+pub(crate) fn inspect_journal(dir: &Arc<Directory>) -> Result<Inspection> {
+    let source = Source::find(dir)?.ok_or_else(|| {
         dir.error(
             "open",
             JOURNAL,
@@ -69,7 +60,7 @@ pub fn inspect(directory: impl AsRef<Path>) -> Result<Inspection> {
         )
     })?;
     let header = source.header;
-    let scan = Scan::new(&dir, Some(source), 0, Purpose::Inspect, None)?;
+    let scan = Scan::new(dir, Some(source), 0, Purpose::Inspect, None)?;
     let index = &scan.replay.index;
     let entries = index.iter_committed().map(|(key, committed)| EntryInfo {
         key: key.to_string(),

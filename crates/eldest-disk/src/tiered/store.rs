@@ -4,6 +4,7 @@
 //! one key, and that none puts during a [`clear`](Store::clear).
 
 pub(super) mod files;
+pub(super) mod packed;
 
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
@@ -12,6 +13,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use self::files::FileStore;
+use self::packed::PackedStore;
 use super::item::Deadline;
 use crate::error::{Error, Result};
 use crate::files::{Directory, FileSystem};
@@ -86,6 +88,11 @@ pub(super) trait Store: Send + Sync {
     /// Retries whatever failed earlier.
     fn flush(&self, context: &dyn Context) -> Result<()>;
 
+    /// Evicts because the file system had no room for `len` bytes of the tier's own. `false` if
+    /// that freed nothing.
+    #[allow(dead_code)]
+    fn make_room(&self, len: u64, context: &dyn Context) -> bool;
+
     /// If another cache's directory has taken the place of this one, moves in and empties it.
     fn reattach_if_replaced(&self) -> Result<()>;
 
@@ -113,7 +120,6 @@ pub(super) struct Options {
     pub(super) max_entries: usize,
     pub(super) app_version: i32,
     pub(super) count_blocks: bool,
-    #[allow(dead_code)]
     pub(super) packed: bool,
     pub(super) durable: bool,
 }
@@ -124,19 +130,25 @@ pub(super) fn removed_tags_room(max_size: u64) -> u64 {
 }
 
 pub(super) fn open(options: Options) -> Result<Box<dyn Store>> {
-    Ok(Box::new(FileStore::open(&options)?))
+    Ok(match options.packed || packed::is_packed(&options) {
+        true => Box::new(PackedStore::open(options)?),
+        false => Box::new(FileStore::open(&options)?),
+    })
 }
 
 /// A number for the entry that the error is about, and whether a working disk would give it again.
 /// `None` if the error is about the disk as a whole.
 pub(super) fn entry_at_fault(error: &Error) -> Option<(u64, bool)> {
     let Error::Io {
-        operation, path, ..
+        operation,
+        path,
+        cause,
     } = error
     else {
         return None;
     };
-    let entry = files::entry_at_fault(operation, path.file_name()?.to_str()?)?;
+    let in_files = || files::entry_at_fault(operation, path.file_name()?.to_str()?);
+    let entry = packed::entry_at_fault(cause).or_else(in_files)?;
     let is_permanent = matches!(
         error.kind(),
         ErrorKind::PermissionDenied
@@ -148,18 +160,19 @@ pub(super) fn entry_at_fault(error: &Error) -> Option<(u64, bool)> {
     Some((entry, is_permanent))
 }
 
+fn is_full(error: &Error) -> bool {
+    matches!(
+        error.kind(),
+        ErrorKind::StorageFull | ErrorKind::QuotaExceeded
+    )
+}
+
 /// Runs a write, and tries again while the file system is full and `make_room(round)` helps.
 fn with_room<T>(
     context: &dyn Context,
     mut make_room: impl FnMut(u32) -> bool,
     mut write: impl FnMut() -> Result<T>,
 ) -> Result<T> {
-    let is_full = |error: &Error| {
-        matches!(
-            error.kind(),
-            ErrorKind::StorageFull | ErrorKind::QuotaExceeded
-        )
-    };
     for round in 0..MAX_ROOM_RETRIES {
         match write() {
             Err(error) if is_full(&error) && make_room(round) => context.count_error(&error),

@@ -1,26 +1,45 @@
-//! Checking the checksums of a tiered cache's directory, without opening the cache.
+//! Listing and checking a directory of either layout, without opening the cache.
 
 use std::path::Path;
 use std::sync::Arc;
 
 use super::store::files::format::{BODY, Digest, HEADER, Header, VALUE_COUNT, is_tiered_entry};
+use super::store::packed;
 use crate::error::Result;
 use crate::files::{Directory, Native, ValueReader, read_small};
-use crate::recovery::{EntryInfo, Finding, Inspection, inspect};
+use crate::recovery::{EntryInfo, Finding, Inspection, inspect_journal};
+
+/// Lists a cache's entries and checks every value's length, taking no lock and writing nothing.
+///
+/// The app version and value count come from the journal, so this works on any DiskLruCache
+/// directory, and on a [packed](crate::TieredBuilder::packed) one. While a cache is writing there, entries
+/// that change during the call may show up as findings.
+///
+/// # Errors
+///
+/// If the directory has no journal, the journal is some other file, or a file cannot be read.
+/// Damage is not an error: see [`Inspection::report`].
+pub fn inspect(directory: impl AsRef<Path>) -> Result<Inspection> {
+    let dir = Arc::new(Directory::open(&Native, directory.as_ref())?);
+    packed::inspect(&dir, false)?.map_or_else(|| inspect_journal(&dir), Ok)
+}
 
 /// Like [`inspect`], but in the directory of a [`TieredCache`](crate::TieredCache) it also reads
-/// every entry and checks its checksum. One that fails is a [`Finding::BadChecksum`], and is left
-/// out of the entries.
+/// every entry and checks its checksum. One that fails is a [`Finding::BadChecksum`], or in a
+/// packed store a [`Finding::BadRecord`], and is left out of the entries.
 ///
-/// Such a directory is known by its entries, which are named after the keys that they hold. Any
-/// other has no checksums, and [`Inspection::verified`] is `None`.
+/// Unless it is packed, such a directory is known by its entries, which are named after the keys
+/// that they hold. Any other has no checksums, and [`Inspection::verified`] is `None`.
 ///
 /// # Errors
 ///
 /// As for `inspect`.
 pub fn verify(directory: impl AsRef<Path>) -> Result<Inspection> {
-    let mut found = inspect(&directory)?;
     let dir = Arc::new(Directory::open(&Native, directory.as_ref())?);
+    if let Some(found) = packed::inspect(&dir, true)? {
+        return Ok(found);
+    }
+    let mut found = inspect_journal(&dir)?;
     if found.value_count != Some(VALUE_COUNT) || !found.entries.iter().any(|it| is_ours(&dir, it)) {
         return Ok(found);
     }
@@ -70,10 +89,7 @@ fn check(dir: &Arc<Directory>, entry: &EntryInfo) -> Result<Status> {
     let Some([header, body]) = read(dir, entry)? else {
         return Ok(Status::Gone);
     };
-    let sound = Header::parse(&header).filter(|header| {
-        let digest = Digest::of(header.key);
-        digest.disk_key() == entry.key && header.matches(&digest, &body)
-    });
+    let sound = Header::parse(&header).filter(|header| header.is_sound(&entry.key, &body));
     Ok(match sound.map(|header| header.checksum) {
         Some(Some(_)) => Status::Verified,
         Some(None) => Status::Unchecked,

@@ -99,6 +99,12 @@ impl<'a> Header<'a> {
         })
     }
 
+    /// Whether it is the header of this entry and value.
+    pub(in crate::tiered) fn is_sound(&self, disk_key: &str, body: &[u8]) -> bool {
+        let digest = Digest::of(self.key);
+        digest.disk_key() == disk_key && self.matches(&digest, body)
+    }
+
     /// Whether the checksum, if there is one, holds.
     pub(in crate::tiered) fn matches(&self, digest: &Digest, body: &[u8]) -> bool {
         self.checksum
