@@ -88,11 +88,6 @@ pub(super) trait Store: Send + Sync {
     /// Retries whatever failed earlier.
     fn flush(&self, context: &dyn Context) -> Result<()>;
 
-    /// Evicts because the file system had no room for `len` bytes of the tier's own. `false` if
-    /// that freed nothing.
-    #[allow(dead_code)]
-    fn make_room(&self, len: u64, context: &dyn Context) -> bool;
-
     /// If another cache's directory has taken the place of this one, moves in and empties it.
     fn reattach_if_replaced(&self) -> Result<()>;
 

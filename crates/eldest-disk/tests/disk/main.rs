@@ -13,6 +13,7 @@ mod kill;
 mod lifecycle;
 mod model;
 mod moved_directory;
+mod packed_kill;
 mod pitfalls;
 mod recovery;
 mod shared_directory;

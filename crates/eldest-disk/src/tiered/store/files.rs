@@ -140,12 +140,6 @@ impl Store for FileStore {
         self.write(0, context, || self.cache.flush())
     }
 
-    fn make_room(&self, len: u64, context: &dyn Context) -> bool {
-        let is_any = self.cache.make_room(len, 0, context.now());
-        self.update_usage();
-        is_any
-    }
-
     fn reattach_if_replaced(&self) -> Result<()> {
         let outcome = self.cache.reattach_if_replaced();
         self.update_usage();
