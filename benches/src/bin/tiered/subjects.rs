@@ -14,11 +14,11 @@ use foyer::{
 pub type Result<T> = std::result::Result<T, Box<dyn Error + Send + Sync>>;
 
 /// Under a tenth of the smallest load. Reads go round all the keys, so each goes to the disk.
-const MEMORY: usize = 128 << 10;
+pub const MEMORY: usize = 128 << 10;
 /// foyer drops writes once 16 MiB are waiting, so the benchmark waits for it this often.
 const FOYER_BATCH: usize = 8 << 20;
 
-pub trait Subject: Sized {
+pub trait Subject: Sized + Sync {
     /// `size` is room for every entry.
     async fn open(dir: &Path, size: usize) -> Result<Self>;
     /// Returns once every entry has been handed to the operating system.
@@ -27,13 +27,16 @@ pub trait Subject: Sized {
     async fn close(self) -> Result<()>;
 }
 
-/// `TieredCache`, through its async calls or its blocking ones.
-pub struct Eldest<const ASYNC: bool>(TieredCache);
+/// `TieredCache` on either store, through its async calls or its blocking ones.
+pub struct Eldest<const PACKED: bool, const ASYNC: bool>(TieredCache);
 
-impl<const ASYNC: bool> Subject for Eldest<ASYNC> {
+impl<const PACKED: bool, const ASYNC: bool> Subject for Eldest<PACKED, ASYNC> {
     async fn open(dir: &Path, size: usize) -> Result<Self> {
         let options = TieredCache::builder(dir, MEMORY as u64, size as u64);
-        Ok(Self(options.count_blocks().open()?))
+        Ok(Self(match PACKED {
+            true => options.packed().open()?,
+            false => options.count_blocks().open()?,
+        }))
     }
 
     async fn write(&self, entries: impl Iterator<Item = (String, Bytes)>) -> Result<()> {
