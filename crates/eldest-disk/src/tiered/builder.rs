@@ -29,7 +29,7 @@ impl TieredCache {
     /// Opens the cache in `directory`, creating that if need be.
     ///
     /// Both sizes are in bytes. An entry counts as its key and value, and 128 bytes more in memory
-    /// or 17 more on disk; but see [`TieredBuilder::count_blocks`]. One that is too large for a tier
+    /// or 17 more on disk, and more still with refresh or tags; but see [`TieredBuilder::count_blocks`]. One that is too large for a tier
     /// skips that tier and evicts nothing.
     ///
     /// # Errors

@@ -179,7 +179,7 @@ impl TieredCache {
     }
 
     /// Finishes pending disk writes, retries failed removals, and saves the order of disk hits.
-    /// After it succeeds, the disk holds no value that an earlier call replaced or removed.
+    /// After it succeeds, no later process serves a value that an earlier call replaced or removed.
     ///
     /// # Errors
     ///
