@@ -14,7 +14,6 @@ pub(super) struct Turns {
     taken: Vec<Turn>,
     /// Nobody may begin to write.
     is_clearing: bool,
-    #[cfg(test)]
     waiting: usize,
 }
 
@@ -44,14 +43,16 @@ impl Turns {
 impl Shard {
     fn wait_for(&self, turn: Turn) -> MutexGuard<'_, State> {
         let mut state = self.state.lock();
-        while !state.turns.is_free(turn) {
-            #[cfg(test)]
-            (state.turns.waiting += 1);
-            self.turn_ended.wait(&mut state);
-            #[cfg(test)]
-            (state.turns.waiting -= 1);
-        }
+        self.wait_until(&mut state, |turns| turns.is_free(turn));
         state
+    }
+
+    fn wait_until(&self, state: &mut MutexGuard<'_, State>, is_over: impl Fn(&Turns) -> bool) {
+        while !is_over(&state.turns) {
+            state.turns.waiting += 1;
+            self.turn_ended.wait(state);
+            state.turns.waiting -= 1;
+        }
     }
 
     fn begin(&self, state: &mut State, turn: Turn) -> TurnGuard<'_> {
@@ -61,8 +62,9 @@ impl Shard {
 
     fn end(&self, mut state: MutexGuard<'_, State>, turn: Turn) {
         state.turns.taken.retain(|&taken| taken != turn);
-        drop(state);
-        self.turn_ended.notify_all();
+        if state.turns.waiting > 0 {
+            self.turn_ended.notify_all();
+        }
     }
 }
 
@@ -153,8 +155,7 @@ impl PendingWrites {
             shard.state.lock().turns.is_clearing = true;
         }
         for shard in &self.shards {
-            let mut state = shard.state.lock();
-            (shard.turn_ended).wait_while(&mut state, |state| state.turns.has_writers());
+            shard.wait_until(&mut shard.state.lock(), |turns| !turns.has_writers());
         }
         NoWriters {
             pending: self,
@@ -163,8 +164,11 @@ impl PendingWrites {
     }
 
     #[cfg(test)]
-    pub(in crate::tiered) fn is_clearing(&self) -> bool {
-        self.clearing.is_locked()
+    pub(in crate::tiered) fn is_clear_waiting(&self) -> bool {
+        let is_waiting = |turns: &Turns| turns.is_clearing && turns.waiting > 0;
+        self.shards
+            .iter()
+            .any(|it| is_waiting(&it.state.lock().turns))
     }
 }
 

@@ -109,9 +109,9 @@ fn clearing_away_an_expired_entry_spares_its_successor() {
     let cache = env.open();
     thread::scope(|scope| {
         let stall = env.stall(Op::Read, "k");
+        env.advance(60);
         scope.spawn(|| cache.get("k"));
         stall.wait_until_reached();
-        env.advance(60);
         cache.put("k", "new").unwrap();
     });
     env.assert_both_tiers(&cache, "k", Some("new"));

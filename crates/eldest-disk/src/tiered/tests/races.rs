@@ -276,13 +276,13 @@ fn a_removal_learns_of_a_failure_that_another_thread_met() {
 fn a_clear_waits_for_a_writer_that_has_not_opened_its_edit_yet() {
     let env = TestEnv::default();
     let cache = env.open();
+    let (token, _) = cache.tiers.put("k", "stale".into(), None);
     thread::scope(|scope| {
-        let stall = env.fs.stall(Op::Stat, "journal");
-        scope.spawn(|| cache.put("k", "stale").unwrap());
-        stall.wait_until_reached();
+        let _writing = token.begin_writing();
         scope.spawn(|| cache.evict_all().unwrap());
-        wait_until(|| cache.tiers.disk.pending.is_clearing());
+        wait_until(|| cache.tiers.disk.pending.is_clear_waiting());
     });
+    cache.tiers.disk.write(&{ token }).unwrap();
     env.assert_both_tiers(&cache, "k", None);
 }
 

@@ -129,6 +129,20 @@ fn a_load_that_began_before_a_removal_is_stored_only_without_the_tag() {
 }
 
 #[test]
+fn a_load_that_ends_between_the_two_steps_of_a_removal_does_not_survive_on_disk() {
+    for_each_store(|dir| {
+        let cache = dir.open();
+        cache.get_with("red", || {
+            cache.tiers.disk.tag_log.as_ref().unwrap().record("red");
+            "red".into()
+        });
+        cache.tiers.memory.remove_tagged("red");
+        cache.flush().unwrap();
+        dir.assert_everywhere(&cache, &[]);
+    });
+}
+
+#[test]
 fn a_waiter_that_joined_after_a_removal_gets_no_value_with_the_tag() {
     for (value, expected) in [("red", "second"), ("blue", "blue")] {
         for_each_store(|dir| {
@@ -469,7 +483,8 @@ mod asynchronous {
     #[test]
     fn more_dropped_removals_than_are_listed_all_reach_the_disk() {
         for_each_store(|dir| {
-            let cache = dir.filled(tagging(dir.options()));
+            // Its log has room to append them all.
+            let cache = dir.filled(tagging((dir.store)(builder(LARGE_SIZE, 64 << 20))));
             cache.workers.pause();
             (0..2000).for_each(|_| drop(poll_once(cache.remove_tagged_async("other"))));
             finish(&cache, cache.remove_tagged_async("red")).unwrap();
