@@ -9,8 +9,9 @@ mod resolve;
 mod store;
 
 use std::collections::{HashMap, HashSet};
-use std::convert::Infallible;
+use std::convert::{Infallible, identity};
 use std::fmt;
+use std::pin::Pin;
 use std::sync::{Arc, OnceLock, Weak};
 use std::time::Duration;
 
@@ -128,10 +129,7 @@ impl<V: Clone + Send + Sync + 'static> FleetCache<V> {
         if let Some(value) = self.shared.memory.get(key) {
             return Some(value);
         }
-        let mut found = None;
-        let fetch = (self.shared).fetch(vec![key.into()], |_, value| found = Some(value));
-        Box::pin(fetch).await;
-        found
+        boxed(|| self.shared.fetch_one(key)).await
     }
 
     /// Like [`get_async`](Self::get_async) for many keys, in one round trip for every 256 that
@@ -161,9 +159,7 @@ impl<V: Clone + Send + Sync + 'static> FleetCache<V> {
         match self.shared.memory.first_look(key, |_| false) {
             Ok(found) => found.value,
             Err(miss) => {
-                let load = self.shared.load_value(key, miss, async { Ok(load.await) });
-                // Boxed, so that the future of a hit is small.
-                infallible(Box::pin(load).await)
+                infallible(boxed(|| self.shared.load_value(key, miss, Box::pin(load), Ok)).await)
             }
         }
     }
@@ -182,7 +178,9 @@ impl<V: Clone + Send + Sync + 'static> FleetCache<V> {
     ) -> Result<V, Arc<E>> {
         match self.shared.memory.first_look(key, |_| false) {
             Ok(found) => Ok(found.value),
-            Err(miss) => Box::pin(self.shared.load_value(key, miss, load)).await,
+            Err(miss) => {
+                boxed(|| self.shared.load_value(key, miss, Box::pin(load), identity)).await
+            }
         }
     }
 
@@ -201,7 +199,7 @@ impl<V: Clone + Send + Sync + 'static> FleetCache<V> {
         F: Future<Output = L>,
     {
         let load = move |missing| {
-            let pairs = load(missing);
+            let pairs = Box::pin(load(missing));
             async move { Ok(pairs.await) }
         };
         infallible(self.try_get_all_with_async(keys, load).await)
@@ -228,7 +226,7 @@ impl<V: Clone + Send + Sync + 'static> FleetCache<V> {
         let look = |key: &str| Ok(memory.first_look(key, |_| false)?.value);
         let (mut found, missing) = sort_by_presence(keys, look);
         let load = move |keys: Vec<Key>| {
-            let pairs = load(keys.iter().map(Key::to_string).collect());
+            let pairs = Box::pin(load(keys.iter().map(Key::to_string).collect()));
             async move {
                 let pairs = pairs.await?.into_iter();
                 Ok(pairs.map(|(key, value)| (key.into(), value)).collect())
@@ -414,6 +412,14 @@ fn sort_by_presence<V, M>(
         }
     }
     (found, missing)
+}
+
+/// Makes the future of a miss out of line, so that a hit's future and stack frame stay small.
+///
+/// A loader is boxed too, at once: each future that it passed through would keep a copy.
+#[inline(never)]
+fn boxed<F>(make: impl FnOnce() -> F) -> Pin<Box<F>> {
+    Box::pin(make())
 }
 
 fn infallible<T>(result: Result<T, Arc<Infallible>>) -> T {

@@ -29,8 +29,9 @@ use crate::tags::Tags;
 
 pub(crate) type Load<V> = tier::Load<Key, Item<V>>;
 
-/// Why a loading call's first look gave it nothing.
+/// Why a call's first look gave it nothing. As a byte, it would split the copy of a hit's value.
 #[derive(Clone, Copy, PartialEq, Eq)]
+#[repr(u64)]
 pub(crate) enum Miss {
     /// There is no entry, or it is due for a refresh. The engine has not counted the call.
     Uncounted,
@@ -50,6 +51,8 @@ pub(crate) struct Memory<V> {
     local_writes: AtomicU64,
     /// No value that was loaded without Redis lasts longer. It only saves a walk.
     unshared_until: AtomicU64,
+    /// Misses that the engine did not count.
+    misses: Counter,
     /// What the engine counted as hits, but was too old or was rejected.
     false_hits: Counter,
     /// Stale hits that the engine took for fresh, because their refresh is paused or another's.
@@ -70,6 +73,7 @@ impl<V: Clone + Send + Sync + 'static> Memory<V> {
             refreshes,
             local_writes: AtomicU64::new(0),
             unshared_until: AtomicU64::new(0),
+            misses: Counter::default(),
             false_hits: Counter::default(),
             stale_hits: Counter::default(),
         }
@@ -85,23 +89,25 @@ impl<V: Clone + Send + Sync + 'static> Memory<V> {
         clock::is_before(self.valid_until(item))
     }
 
-    /// The first look of a call that has a loader.
-    #[inline]
+    /// A hit, unless the value is due for a refresh.
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn first_look(
         &self,
         key: &str,
         rejects: impl FnOnce(&V) -> bool,
     ) -> Result<Found<V>, Miss> {
-        let item = tier::get_fresh(&self.entries, key).ok_or(Miss::Uncounted)?;
-        let miss = if !self.is_valid(&item) {
+        let read = |item: &Item<V>| (self.valid_until(item), item.is_stale, item.value.clone());
+        let found = tier::read_fresh(&self.entries, key, read);
+        let ((until, is_stale, value), latest) = found.ok_or(Miss::Uncounted)?;
+        let miss = if until <= latest && until <= clock::now() {
             Miss::Expired
-        } else if rejects(&item.value) {
+        } else if rejects(&value) {
             Miss::Rejected
         } else {
-            if item.is_stale {
+            if is_stale {
                 self.stale_hits.add(1);
             }
-            return Ok(item.found(Source::Cache));
+            return Ok(tier::found(value, Source::Cache, is_stale));
         };
         self.false_hits.add(1);
         Err(miss)
@@ -110,12 +116,19 @@ impl<V: Clone + Send + Sync + 'static> Memory<V> {
     /// For a call that has no loader. It hands a value that is due to the refresher.
     #[inline]
     pub(crate) fn get(&self, key: &str) -> Option<V> {
-        if self.refreshes {
-            match self.first_look(key, |_| false) {
-                Err(Miss::Uncounted) => {}
-                outcome => return outcome.ok().map(|found| found.value),
+        match self.first_look(key, |_| false) {
+            Ok(found) => Some(found.value),
+            Err(Miss::Uncounted) if self.refreshes => self.get_due(key),
+            Err(Miss::Uncounted) => {
+                self.misses.add(1);
+                None
             }
+            Err(_) => None,
         }
+    }
+
+    #[inline(never)]
+    fn get_due(&self, key: &str) -> Option<V> {
         let item = self.entries.get_if_present(key)?;
         if self.is_valid(&item) {
             return Some(item.value);
@@ -150,7 +163,7 @@ impl<V: Clone + Send + Sync + 'static> Memory<V> {
         let false_hits = self.false_hits.get();
         let mut stats = self.entries.stats();
         stats.hits = stats.hits.saturating_sub(false_hits);
-        stats.misses += false_hits;
+        stats.misses += false_hits + self.misses.get();
         stats.stale_hits += self.stale_hits.get();
         stats
     }

@@ -62,7 +62,7 @@ pub(crate) struct Record {
     pub(crate) holder: Option<Vec<u8>>,
     /// What is left of the lease or the pause.
     pub(crate) lease_left: Duration,
-    pub(crate) deadlines: Deadlines,
+    pub(crate) seen: Seen,
 }
 
 pub(crate) struct Stored {
@@ -73,9 +73,14 @@ pub(crate) struct Stored {
     pub(crate) tokens: Tokens,
 }
 
-/// A record's two deadlines as they were read, by which `acquire` tells that it is unchanged.
-#[derive(Default)]
-pub(crate) struct Deadlines([Vec<u8>; 2]);
+/// What `acquire` needs of the read that came before it.
+pub(crate) struct Seen {
+    /// Of the value and the lease, by which it tells that the record is unchanged.
+    deadlines: [Vec<u8>; 2],
+    /// Whether a tag of the value has been removed. It then drops the value, so a lease that is found
+    /// beside such a value dates from before the removal, and is not worth waiting for.
+    pub(crate) is_removed: bool,
+}
 
 /// What `acquire` answered.
 pub(crate) enum Grant {
@@ -142,11 +147,12 @@ impl Records {
         &self,
         key: &Key,
         (token, ttl): (&str, Duration),
-        seen: &Deadlines,
+        seen: &Seen,
         is_refresh: bool,
     ) -> Command {
-        let [value, lease] = &seen.0;
-        let arguments = (token, millis(ttl), &value[..], &lease[..], is_refresh);
+        let [value, lease] = &seen.deadlines;
+        let flags = (is_refresh, seen.is_removed);
+        let arguments = (token, millis(ttl), &value[..], &lease[..], flags);
         self.eval(&ACQUIRE, key, arguments)
     }
 
@@ -211,7 +217,12 @@ pub(crate) fn fields<const N: usize>(reply: Value) -> Result<[Option<Vec<u8>>; N
 }
 
 pub(crate) fn number(field: &[u8]) -> Option<u64> {
-    str::from_utf8(field).ok()?.parse().ok()
+    // Not through `str`, which would double the cost: each Redis hit has one.
+    let digit =
+        |number: u64, byte: &u8| Some(number * 10 + u64::from(char::from(*byte).to_digit(10)?));
+    (1..20)
+        .contains(&field.len())
+        .then(|| field.iter().try_fold(0, digit))?
 }
 
 impl Record {
@@ -236,7 +247,10 @@ impl Record {
             value,
             holder: lease_left.and(lease),
             lease_left: lease_left.unwrap_or_default(),
-            deadlines: Deadlines(deadlines),
+            seen: Seen {
+                deadlines,
+                is_removed: false,
+            },
         })
     }
 }

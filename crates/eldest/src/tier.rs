@@ -10,7 +10,7 @@ mod pending_removals;
 pub use pending_removals::PendingRemovals;
 
 pub use crate::cache::steps::{
-    Begin, Caller, Load, Outcome, Request, Wait, clear, found, get_fresh, write,
+    Begin, Caller, Load, Outcome, Request, Wait, clear, found, get_fresh, read_fresh, write,
 };
 #[cfg(feature = "serde")]
 pub use crate::stats::as_nanos;

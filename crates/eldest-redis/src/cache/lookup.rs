@@ -1,12 +1,15 @@
 //! Loading with options, and learning where the value came from.
 
+use std::convert::identity;
 use std::fmt;
 use std::sync::Arc;
 
 use eldest::Found;
 
 use super::request::present;
-use super::{FleetCache, Shared, infallible};
+use super::{FleetCache, Shared, boxed, infallible};
+
+type Answer<V, E> = Result<Option<Found<V>>, Arc<E>>;
 
 /// A request for one key's value, to be finished with a loader. See [`FleetCache::lookup`].
 #[must_use = "a lookup does nothing until it is given a loader"]
@@ -65,9 +68,9 @@ impl<V: Clone + Send + Sync + 'static, P: FnMut(&V) -> bool> Lookup<'_, V, P> {
     /// # Panics
     ///
     /// It may if `load` loads its own key.
-    pub async fn or_load_async(self, load: impl Future<Output = V>) -> Found<V> {
-        let answer = self.run(false, load, |value| Ok(Some(value))).await;
-        infallible(answer.map(present))
+    pub fn or_load_async(self, load: impl Future<Output = V>) -> impl Future<Output = Found<V>> {
+        let narrow = |answer: Answer<V, _>| infallible(answer.map(present));
+        self.run(false, load, |value| Ok(Some(value)), narrow)
     }
 
     /// Like [`or_load_async`](Self::or_load_async), for a loader that can fail.
@@ -75,23 +78,27 @@ impl<V: Clone + Send + Sync + 'static, P: FnMut(&V) -> bool> Lookup<'_, V, P> {
     /// # Errors
     ///
     /// As for [`try_get_with_async`](FleetCache::try_get_with_async).
-    pub async fn or_try_load_async<E: Send + Sync + 'static>(
+    pub fn or_try_load_async<E: Send + Sync + 'static>(
         self,
         load: impl Future<Output = Result<V, E>>,
-    ) -> Result<Found<V>, Arc<E>> {
-        let answer = self.run(false, load, |loaded| loaded.map(Some)).await;
-        answer.map(present)
+    ) -> impl Future<Output = Result<Found<V>, Arc<E>>> {
+        self.run(
+            false,
+            load,
+            |loaded| loaded.map(Some),
+            |answer| answer.map(present),
+        )
     }
 
     /// Like [`or_load_async`](Self::or_load_async), for a key that may have no value.
     ///
     /// `None` is never cached. If the loader was to refresh or reload a value, `None` removes that
     /// value from every process, unless the key has been written meanwhile.
-    pub async fn or_load_optional_async(
+    pub fn or_load_optional_async(
         self,
         load: impl Future<Output = Option<V>>,
-    ) -> Option<Found<V>> {
-        infallible(self.run(true, load, Ok).await)
+    ) -> impl Future<Output = Option<Found<V>>> {
+        self.run(true, load, Ok, infallible)
     }
 
     /// Like [`or_load_optional_async`](Self::or_load_optional_async), for a loader that can fail, as
@@ -100,27 +107,31 @@ impl<V: Clone + Send + Sync + 'static, P: FnMut(&V) -> bool> Lookup<'_, V, P> {
     /// # Errors
     ///
     /// As for [`try_get_with_async`](FleetCache::try_get_with_async).
-    pub async fn or_try_load_optional_async<E: Send + Sync + 'static>(
+    pub fn or_try_load_optional_async<E: Send + Sync + 'static>(
         self,
         load: impl Future<Output = Result<Option<V>, E>>,
-    ) -> Result<Option<Found<V>>, Arc<E>> {
-        self.run(true, load, |loaded| loaded).await
+    ) -> impl Future<Output = Result<Option<Found<V>>, Arc<E>>> {
+        self.run(true, load, identity, identity)
     }
 
-    async fn run<F: Future, E: Send + Sync + 'static>(
+    /// `widen` is from what this kind of loader returns, and `narrow` to what this kind of call does.
+    /// Wrapping the future instead would add a copy of the loader.
+    async fn run<F: Future, E: Send + Sync + 'static, T>(
         mut self,
         is_optional: bool,
         load: F,
         widen: impl FnOnce(F::Output) -> Result<Option<V>, E>,
-    ) -> Result<Option<Found<V>>, Arc<E>> {
+        narrow: impl FnOnce(Answer<V, E>) -> T,
+    ) -> T {
+        let (shared, key) = (self.shared, self.key);
         let mut rejects = move |value: &V| (self.reload_if.as_mut()).is_some_and(|it| it(value));
-        let miss = match self.shared.memory.first_look(self.key, &mut rejects) {
-            Ok(found) => return Ok(Some(found)),
+        let miss = match shared.memory.first_look(key, &mut rejects) {
+            Ok(found) => return narrow(Ok(Some(found))),
             Err(miss) => miss,
         };
+        let load = Box::pin(load);
         let load = async { widen(load.await) };
-        // Boxed, so that the future of a hit is small.
-        Box::pin((self.shared).load_one((self.key, miss), is_optional, rejects, load)).await
+        narrow(boxed(|| shared.load_one((key, miss), is_optional, rejects, load)).await)
     }
 }
 

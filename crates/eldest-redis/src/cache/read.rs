@@ -10,7 +10,7 @@ use super::Shared;
 use crate::clock::{self, Nanos};
 use crate::link::Reply;
 use crate::memory::{Item, Load};
-use crate::record::{Deadlines, Key, MAX_KEY_LEN, Record, Stored};
+use crate::record::{Key, MAX_KEY_LEN, Record, Seen, Stored};
 use crate::tags::{Tokens, Verdict};
 
 /// What the reader will do next.
@@ -29,9 +29,9 @@ pub(super) struct Reading<V> {
     pub(super) item: Option<Item<V>>,
     /// Whether the value is stale, and its refresh is neither under way nor paused.
     pub(super) is_due: bool,
-    /// The token of the lease, and what is left of it.
+    /// The token of the lease, and what is left of it, unless a removal by tag has overtaken it.
     pub(super) lease: Option<(Vec<u8>, Duration)>,
-    pub(super) seen: Deadlines,
+    pub(super) seen: Seen,
     good_until: Nanos,
 }
 
@@ -46,6 +46,12 @@ impl<V: Clone + Send + Sync + 'static> Reading<V> {
 }
 
 impl<V: Clone + Send + Sync + 'static> Shared<V> {
+    pub(super) async fn fetch_one(self: &Arc<Self>, key: &str) -> Option<V> {
+        let mut found = None;
+        (self.fetch(vec![key.into()], |_, value| found = Some(value))).await;
+        found
+    }
+
     /// Gives `found` the values that Redis has for these keys.
     pub(super) async fn fetch(
         self: &Arc<Self>,
@@ -138,7 +144,9 @@ impl<V: Clone + Send + Sync + 'static> Shared<V> {
                     }
                     reading.keep(watch);
                 }
-                (Verdict::Removed, Some(reading)) => reading.item = None,
+                (Verdict::Removed, Some(reading)) => {
+                    (reading.item, reading.lease, reading.seen.is_removed) = (None, None, true);
+                }
                 (_, reading) => *reading = None,
             }
         }
@@ -157,7 +165,7 @@ impl<V: Clone + Send + Sync + 'static> Shared<V> {
             item: None,
             is_due: false,
             lease: record.holder.map(|token| (token, record.lease_left)),
-            seen: record.deadlines,
+            seen: record.seen,
             good_until: reply.good_until,
         };
         let Some(Stored {

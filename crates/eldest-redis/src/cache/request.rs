@@ -53,13 +53,14 @@ pub(super) fn present<V>(answer: Option<Found<V>>) -> Found<V> {
 }
 
 impl<V: Clone + Send + Sync + 'static> Shared<V> {
-    pub(super) async fn load_value<E: Send + Sync + 'static>(
+    pub(super) async fn load_value<F: Future, E: Send + Sync + 'static>(
         self: &Arc<Self>,
         key: &str,
         miss: Miss,
-        load: impl Future<Output = Result<V, E>>,
+        load: F,
+        widen: impl FnOnce(F::Output) -> Result<V, E>,
     ) -> Result<V, Arc<E>> {
-        let load = async { load.await.map(Some) };
+        let load = async { widen(load.await).map(Some) };
         let answer = self.load_one((key, miss), false, |_| false, load).await;
         Ok(present(answer?).value)
     }
@@ -74,8 +75,7 @@ impl<V: Clone + Send + Sync + 'static> Shared<V> {
         let mut load = Some(load);
         let loader = |keys: Vec<Key>| {
             let load = load.take().expect("a caller accepts what it loaded itself");
-            // Boxed, or every future on the way to it would keep a copy.
-            Box::pin(async { Ok(keys.into_iter().zip(load.await?).collect()) })
+            async { Ok(keys.into_iter().zip(load.await?).collect()) }
         };
         let (call, keys) = (Call::new(false, reload_if), vec![(key.into(), miss)]);
         let mut answers = self.request(&call, keys, is_optional, loader).await?;

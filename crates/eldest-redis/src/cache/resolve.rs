@@ -18,7 +18,7 @@ use crate::clock;
 use crate::lease::{self, Lease};
 use crate::link::{Link, Name, NoReply};
 use crate::memory::{Item, Load, Subscription};
-use crate::record::{Deadlines, Grant, Key, MAX_KEY_LEN};
+use crate::record::{Grant, Key, MAX_KEY_LEN, Seen};
 
 /// A waiter sits through this many leases that end with no value. A key that is removed faster than
 /// it loads, or whose loads fail, would otherwise queue the whole fleet.
@@ -64,7 +64,7 @@ type Pending<'a, V> = (Wanted<V>, Subscription<'a>);
 /// The keys of one round, by what comes next for each.
 struct Round<'a, V> {
     /// Each with the stale value, if it is to refresh one.
-    to_acquire: Vec<(Pending<'a, V>, Deadlines, Option<Item<V>>)>,
+    to_acquire: Vec<(Pending<'a, V>, Seen, Option<Item<V>>)>,
     to_load: Vec<(Wanted<V>, LoadMode, Option<Item<V>>)>,
     later: Vec<Pending<'a, V>>,
     /// The longest to wait before the next round, if none of `later` changes.
@@ -269,7 +269,7 @@ impl<V: Clone + Send + Sync + 'static> Shared<V> {
     /// whose record has changed since gets no mode.
     pub(super) async fn acquire(
         &self,
-        requests: Vec<(&Key, &Deadlines, bool)>,
+        requests: Vec<(&Key, &Seen, bool)>,
         is_handed_off: bool,
     ) -> (Option<Lease>, Vec<Option<LoadMode>>) {
         if requests.is_empty() {

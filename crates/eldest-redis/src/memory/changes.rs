@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 
+use eldest::RandomState;
 use parking_lot::Mutex;
 use tokio::sync::watch::{Receiver, Sender};
 
@@ -9,7 +10,7 @@ use crate::record::Key;
 
 /// The keys that callers may wait for, each with its number of subscriptions.
 #[derive(Default)]
-pub(crate) struct Changes(Mutex<HashMap<Key, (Sender<()>, usize)>>);
+pub(crate) struct Changes(Mutex<HashMap<Key, (Sender<()>, usize), RandomState>>);
 
 impl Changes {
     pub(crate) fn subscribe(&self, key: &Key) -> Subscription<'_> {

@@ -25,6 +25,7 @@ harness::list!(tests:
     a_plain_get_does_not_wait_for_a_loader,
     a_lease_survives_a_reconnection,
     a_loader_may_use_the_cache,
+    a_large_loader_fits_a_thread_s_stack,
 );
 
 async fn two_hundred_callers_in_four_processes_make_one_load() {
@@ -263,4 +264,25 @@ async fn a_loader_may_use_the_cache() {
     });
     assert_eq!(outer.await, "v");
     assert_eq!(cache.get_async("outer").await.unwrap(), "put");
+}
+
+/// An SDK's futures are tens of kilobytes, and a debug build copies them at every step.
+async fn a_large_loader_fits_a_thread_s_stack() {
+    async fn large() -> String {
+        let buffer = [1_u8; 48 << 10];
+        tokio::task::yield_now().await;
+        std::hint::black_box(&buffer).len().to_string()
+    }
+    let server = Server::start().await;
+    let cache = connect(&server.url()).await;
+    let [a, b, c] = [(); 3].map(|()| cache.clone());
+    let bulk = |keys: Vec<String>| async { keys.into_iter().zip([large().await]) };
+    let tasks = [
+        tokio::spawn(async move { a.get_with_async("a", large()).await }),
+        tokio::spawn(async move { b.lookup("b").or_load_async(large()).await.value }),
+        tokio::spawn(async move { c.get_all_with_async(["c"], bulk).await["c"].clone() }),
+    ];
+    for task in tasks {
+        assert_eq!(task.await.unwrap(), "49152");
+    }
 }

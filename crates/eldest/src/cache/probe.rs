@@ -78,9 +78,21 @@ where
         counting: Counting,
         read: impl FnOnce(&V) -> R,
     ) -> Result<Option<R>, CoarseTime> {
-        let (mut time, mut latest) = (CoarseTime::UNREAD, MarkTime::after(UNREAD));
-        if is_timed {
-            time = self.read_coarse_time();
+        let time = is_timed.then(|| self.read_coarse_time());
+        self.probe_lock_free_at((route, key), time, counting, read)
+    }
+
+    /// `time` is for a timed cache.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn probe_lock_free_at<Q: Equivalent<K> + ?Sized, R>(
+        &self,
+        (route, key): (Route, &Q),
+        time: Option<CoarseTime>,
+        counting: Counting,
+        read: impl FnOnce(&V) -> R,
+    ) -> Result<Option<R>, CoarseTime> {
+        let mut latest = MarkTime::after(UNREAD);
+        if let Some(time) = time {
             // The locked way also does a call's share of removing them.
             if self.has_expired_entries(time.earliest) {
                 return Err(time);
@@ -92,24 +104,28 @@ where
         (self
             .store()
             .find_lock_free((route, key), latest, counting, read))
-        .ok_or(time)
+        .ok_or(time.unwrap_or(CoarseTime::UNREAD))
     }
 
-    /// A hit, if the key's value is fresh. Anything else changes nothing.
-    #[inline]
-    pub(super) fn probe_for_fresh<Q: Hash + Equivalent<K> + ?Sized>(&self, key: &Q) -> Option<V> {
+    /// A hit, if the key's value is fresh. Anything else changes nothing. `time` is for a timed cache.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub(super) fn probe_for_fresh<Q: Hash + Equivalent<K> + ?Sized, R>(
+        &self,
+        key: &Q,
+        time: Option<CoarseTime>,
+        read: impl Fn(&V) -> R,
+    ) -> Option<R> {
         let route = self.route(key);
-        let time =
-            match self.probe_lock_free((route, key), self.is_timed(), Counting::Hits, V::clone) {
-                Ok(found) => return found,
-                Err(time) => time,
-            };
+        let time = match self.probe_lock_free_at((route, key), time, Counting::Hits, &read) {
+            Ok(found) => return found,
+            Err(time) => time,
+        };
         let mut shard = self.store().enter_by(route, time.earliest);
         let found = shard.find(route.hash, key);
         let slot =
             found.filter(|&slot| shard.timers().is_none() || shard.refine_time(slot, time))?;
         shard.restart_idle_timer(slot);
-        let value = hit(&mut shard, slot, ProbeOptions::GET, V::clone);
+        let value = hit(&mut shard, slot, ProbeOptions::GET, read);
         drop(shard);
         if self.has_expired_entries(time.earliest) {
             return Some(self.finish_probe(value, None, time.earliest));

@@ -17,7 +17,7 @@ pub use super::waiters::{Outcome, Wait};
 use crate::cache::probe::Probe;
 use crate::context::{Activity, LoadId};
 use crate::shard::InFlightId;
-use crate::time::UNREAD;
+use crate::time::{UNREAD, system_coarse_time};
 use crate::{LruCache, RandomState};
 
 /// A lookup's result, which only this crate can write as a literal.
@@ -178,7 +178,28 @@ where
     S: BuildHasher,
     Q: Hash + Equivalent<K> + ?Sized,
 {
-    cache.probe_for_fresh(key)
+    let time = cache.is_timed().then(|| cache.read_coarse_time());
+    cache.probe_for_fresh(key, time, V::clone)
+}
+
+/// Like [`get_fresh`], for a cache on the system's clock whose values have deadlines of the tier's
+/// own. It gives what `read` takes of the value, and the latest that the time can have been, so that
+/// one reading of the clock serves both.
+#[cfg_attr(not(debug_assertions), inline(always))]
+pub fn read_fresh<K, V, S, Q, R>(
+    cache: &LruCache<K, V, S>,
+    key: &Q,
+    read: impl Fn(&V) -> R,
+) -> Option<(R, u64)>
+where
+    K: Hash + Eq + Send + Sync + 'static,
+    V: Clone + Send + Sync + 'static,
+    S: BuildHasher,
+    Q: Hash + Equivalent<K> + ?Sized,
+{
+    let time = system_coarse_time();
+    let found = cache.probe_for_fresh(key, cache.is_timed().then_some(time), read)?;
+    Some((found, time.latest))
 }
 
 /// Puts or removes a value, and runs `under_lock` before any other write or load of the key goes on.
