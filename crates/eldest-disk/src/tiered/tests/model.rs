@@ -44,6 +44,8 @@ struct Run {
     /// that may leave no trace.
     log_damage: u32,
     is_log_cut: bool,
+    /// Also since it was opened. What is appended to such a file may be lost with it.
+    is_segment_damaged: bool,
     /// Over all its restarts: disk hits, disk errors, refreshes, stale hits and removals by tag.
     totals: [u64; 5],
 }
@@ -119,6 +121,7 @@ impl Run {
             is_healthy: true,
             log_damage: 0,
             is_log_cut: false,
+            is_segment_damaged: false,
             totals: [0; 5],
         }
     }
@@ -193,6 +196,7 @@ impl Run {
             }
             (self.log_damage, self.is_log_cut) = (self.log_damage + 1, kind <= 2);
         }
+        self.is_segment_damaged |= name.ends_with(".seg");
         match kind {
             0 => fs.lose(name),
             1 => fs.damage(name, |bytes| bytes.truncate(at)),
@@ -204,8 +208,21 @@ impl Run {
     fn start_outage(&mut self) {
         self.is_healthy = false;
         let (fs, mut rng) = (&self.env.fs, self.rng.fork());
-        let fault = [Fault::Io, Fault::Denied, Fault::DiskFull, Fault::TornWrite][rng.usize(..4)];
-        let failing = [Op::Write, Op::Remove, Op::Rename, Op::Create, Op::Sync][rng.usize(..5)];
+        let fault = [
+            Fault::Io,
+            Fault::Denied,
+            Fault::DiskFull,
+            Fault::TornWrite,
+            Fault::UnconfirmedWrite,
+        ][rng.usize(..5)];
+        let failing = [
+            Op::Write,
+            Op::Remove,
+            Op::Rename,
+            Op::Create,
+            Op::Sync,
+            Op::Truncate,
+        ][rng.usize(..6)];
         match rng.u8(0..7) {
             0 => fs.move_away(),
             1 => fs.block_path(),
@@ -257,6 +274,7 @@ impl Run {
         self.tags = has_tags.then_some(TAGS[self.generation]);
         self.caller.cache = open(&self.env, self.seed, self.tags, self.handed_off.clone());
         (self.is_healthy, self.log_damage, self.is_log_cut) = (true, 0, false);
+        self.is_segment_damaged = false;
         self
     }
 
@@ -270,7 +288,8 @@ impl Run {
         cache.flush().unwrap();
         cache.put(KEYS[0], "the last").unwrap();
         let found = self.env.after_kill().get(KEYS[0]);
-        assert!(found.map_or(self.log_damage > 1, |found| found == "the last"));
+        let may_be_lost = self.log_damage > 1 || self.is_segment_damaged;
+        assert!(found.map_or(may_be_lost, |found| found == "the last"));
     }
 }
 

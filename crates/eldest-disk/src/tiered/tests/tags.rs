@@ -280,7 +280,13 @@ fn without_a_sound_log_whatever_it_may_have_removed_is_a_miss() {
 fn a_removal_that_returns_ok_survives_a_kill_or_power_loss_whichever_operations_fail() {
     for_each_store(|dir| {
         drop(dir.filled(tagging(dir.options())));
-        let faults = [Fault::Io, Fault::DiskFull, Fault::TornWrite].into_iter();
+        let faults = [
+            Fault::Io,
+            Fault::DiskFull,
+            Fault::TornWrite,
+            Fault::UnconfirmedWrite,
+        ]
+        .into_iter();
         for (fault, length) in faults.flat_map(|it| [(it, 1), (it, 3), (it, 1000)]) {
             for first in 0.. {
                 let dir = dir.killed();
