@@ -11,6 +11,7 @@ use eldest::{Clock, Policy, tier};
 use super::clocks::Clocks;
 use super::disk::DiskTier;
 use super::handle::TieredCache;
+use super::item::MIN_ITEM_SIZE;
 use super::refresh::{Refresh, Refresher, WeakCache};
 use super::refreshes::Refreshes;
 use super::rules::{Rules, Span};
@@ -22,6 +23,8 @@ use crate::files::{FileSystem, Native};
 
 /// The label of an unnamed cache's metrics and traces.
 const UNNAMED: &str = "unnamed";
+
+const FEW_ENTRIES: u64 = 1024;
 
 type HandOff = Box<dyn Fn(Refresh) + Send + Sync>;
 
@@ -294,6 +297,10 @@ impl TieredBuilder {
             .policy(self.policy)
             .reject_oversized()
             .time_to_live_of(move |_, item| item.deadline().remaining(|| wall.wall()));
+        // The memory tier gives itself one lock under this many entries, but cannot tell that from bytes.
+        if self.policy == Policy::Lru && self.memory_size <= FEW_ENTRIES * MIN_ITEM_SIZE as u64 {
+            memory = memory.shards(1);
+        }
         if self.clock.is_some() {
             memory = memory.clock(clocks.clone());
         }

@@ -58,47 +58,47 @@ impl DeferDrops {
 
     /// Ends the guard, and leaves it to the caller when to do what was deferred.
     pub(super) fn end(self) -> Deferred {
-        Deferred(take_deferred().unwrap_or_default())
+        Deferred(DEFERRED.with_borrow_mut(|list| std::mem::take(&mut **list)))
     }
 }
 
-fn take_deferred() -> Option<List> {
-    DEFERRED.with_borrow_mut(|list| (!list.is_empty()).then(|| std::mem::take(&mut **list)))
-}
-
-fn defer(work: impl IntoIterator<Item = Work>) {
-    let _defer = DeferDrops::new();
-    DEFERRED.with_borrow_mut(|deferred| deferred.extend(work));
+fn push(work: Work) {
+    DEFERRED.with_borrow_mut(|deferred| deferred.push(work));
 }
 
 /// Runs a callback now, or at the end of this thread's guard if it has one.
 pub(super) fn when_unlocked(call: impl FnOnce() + Send + Sync + 'static) {
     match DEPTH.get() {
         0 => call(),
-        _ => defer([Work::Call(Box::new(call))]),
+        _ => push(Work::Call(Box::new(call))),
     }
 }
 
 impl Drop for DeferDrops {
+    #[inline]
     fn drop(&mut self) {
         TIME.set(self.outer_time);
-        let mut first_panic = None;
-        // Still counted, so that what a destructor drops joins this loop instead of nesting.
-        while DEPTH.get() == 1
-            && let Some(deferred) = take_deferred()
-        {
-            for work in deferred {
-                let run = || match work {
-                    Work::Drop(bytes) => drop(bytes),
-                    Work::Call(call) => call(),
-                };
-                first_panic = first_panic.or(catch_unwind(AssertUnwindSafe(run)).err());
-            }
+        match DEPTH.get() {
+            1 if DEFERRED.with_borrow(|list| !list.is_empty()) => end_outermost(),
+            depth => DEPTH.set(depth - 1),
         }
-        DEPTH.set(DEPTH.get() - 1);
-        if let Some(panic) = first_panic.filter(|_| !std::thread::panicking()) {
-            resume_unwind(panic);
-        }
+    }
+}
+
+fn end_outermost() {
+    let mut first_panic = None;
+    // Still counted, so that what a destructor drops joins this loop instead of nesting.
+    while let Some(work) = DEFERRED.with_borrow_mut(|list| list.pop()) {
+        let run = || match work {
+            Work::Drop(bytes) => drop(bytes),
+            Work::Call(call) => call(),
+        };
+        first_panic = first_panic.or(catch_unwind(AssertUnwindSafe(run)).err());
+    }
+    DEFERRED.with_borrow_mut(|list| list.shrink_to_fit());
+    DEPTH.set(0);
+    if let Some(panic) = first_panic.filter(|_| !std::thread::panicking()) {
+        resume_unwind(panic);
     }
 }
 
@@ -115,7 +115,8 @@ impl Deferred {
 impl Drop for Deferred {
     fn drop(&mut self) {
         if !self.0.is_empty() {
-            defer(self.0.drain(..));
+            let _defer = DeferDrops::new();
+            std::mem::take(&mut self.0).into_iter().for_each(push);
         }
     }
 }
@@ -149,8 +150,10 @@ impl std::ops::Deref for Value {
 
 impl Drop for Value {
     fn drop(&mut self) {
-        if let Some(bytes) = self.0.take() {
-            defer([Work::Drop(bytes)]);
+        // Bytes with an owner are never unique.
+        if let Some(bytes) = self.0.take().filter(|bytes| !bytes.is_unique()) {
+            let _defer = (DEPTH.get() == 0).then(DeferDrops::new);
+            push(Work::Drop(bytes));
         }
     }
 }

@@ -9,6 +9,9 @@ use super::defer::Value;
 use super::meta::Meta;
 use crate::index::HitFlag;
 
+/// Roughly what an entry takes in memory besides its key and value. It bounds tiny entries too.
+pub(super) const MIN_ITEM_SIZE: usize = 128;
+
 /// When a value expires or becomes stale, in nanoseconds since the Unix epoch.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) struct Deadline(pub(super) u64);
@@ -131,14 +134,13 @@ impl Item {
         self.details().is_some_and(|it| it.is_from_disk)
     }
 
-    /// Roughly what it takes in memory with a key of this length. It bounds tiny entries too.
+    /// Roughly what it takes in memory with a key of this length.
     pub(super) fn size(&self, key_len: usize) -> u64 {
-        const ENTRY: usize = 128;
         const DETAILS: usize = 128;
         /// Besides its text: its string, and its place in the memory's index of tags.
         const TAG: usize = 96;
         let tags = |it: &Details| it.tags.iter().map(|tag| TAG + tag.len()).sum::<usize>();
         let details = self.details().map_or(0, |it| DETAILS + tags(it));
-        (key_len + self.value.len() + ENTRY + details) as u64
+        (key_len + self.value.len() + MIN_ITEM_SIZE + details) as u64
     }
 }

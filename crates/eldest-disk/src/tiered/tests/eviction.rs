@@ -86,7 +86,11 @@ fn entries_known_to_have_expired_go_first() {
             env.fs.take_log();
             cache = with_disk_entries(&env, 4);
             let reads = env.fs.take_log().into_iter().filter(|&op| op == Op::Read);
-            assert_eq!(reads.count(), 1, "only the journal");
+            assert_eq!(
+                reads.count(),
+                2,
+                "only the journal: for its layout, and whole"
+            );
         }
         cache.get_all_with(["renewed", "brief", "hit"], capitals);
         cache.put("renewed", "v").unwrap();
