@@ -31,6 +31,12 @@ enum Purpose {
     Refresh(Item),
 }
 
+/// What a caller does with a value from disk.
+pub(super) enum Served {
+    Found(Found<Item>),
+    Refresh(Loading),
+}
+
 impl Loading {
     pub(super) fn old_value(&self) -> Option<&Item> {
         match &self.purpose {
@@ -107,10 +113,10 @@ impl Tiers {
         (key, item): (&str, Item),
         promoted: &Promoted,
         with_loader: Option<&Caller>,
-    ) -> Result<Found<Item>, Loading> {
+    ) -> Served {
         if promoted.is_from_memory {
             self.disk.store.record_hit(key, item.hit());
-            return Ok(tier::found(item, Source::Cache, false));
+            return Served::Found(tier::found(item, Source::Cache, false));
         }
         self.count(Count::DiskHits);
         match (&promoted.watch, &self.refresher, with_loader) {
@@ -121,12 +127,12 @@ impl Tiers {
             }
             (Some(watch), None, Some(caller)) => {
                 if let Some(loading) = self.begin_refresh(watch, &item, caller) {
-                    return Err(loading);
+                    return Served::Refresh(loading);
                 }
             }
             _ => {}
         }
-        Ok(self.found_outside_memory(item))
+        Served::Found(self.found_outside_memory(item))
     }
 
     /// Ends a `get` that missed memory.
@@ -136,8 +142,10 @@ impl Tiers {
             self.count(Count::Misses);
             return None;
         };
-        let found = self.serve((key, item), &promoted, None).ok()?;
-        Some(found.value.value.into_bytes())
+        match self.serve((key, item), &promoted, None) {
+            Served::Found(found) => Some(found.value.value.into_bytes()),
+            Served::Refresh(_) => unreachable!("only a caller with a loader refreshes"),
+        }
     }
 
     /// For a value that the memory tier has not judged and counted.
@@ -184,7 +192,9 @@ impl Tiers {
             Some(item) => load.commit_if(item, record),
             None => load.remove_if(record),
         };
-        loading.claim.map(Claim::release);
+        if let Some(claim) = loading.claim {
+            claim.release();
+        }
         token
     }
 

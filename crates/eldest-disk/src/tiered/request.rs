@@ -9,7 +9,7 @@ use eldest::{Found, Source};
 
 use super::defer::Deferred;
 use super::item::Item;
-use super::loading::Loading;
+use super::loading::{Loading, Served};
 use super::pending::KeyToken;
 use super::tiers::{Load, Promoted, Tiers};
 
@@ -158,8 +158,8 @@ impl<'a, P: FnMut(&Item) -> bool, E: Send + Sync + 'static> Request<'a, P, E> {
             (Some(item), Some(_)) => Step::Done(Ok(Some(tiers.found_outside_memory(item)))),
             (None, Some(error)) => Step::Done(Err(error)),
             (Some(item), None) => match tiers.serve((&self.key, item), &promoted, Some(caller)) {
-                Ok(found) => Step::Done(Ok(Some(found))),
-                Err(loading) => Step::Run(loading),
+                Served::Found(found) => Step::Done(Ok(Some(found))),
+                Served::Refresh(loading) => Step::Run(loading),
             },
             (None, None) => {
                 self.rejected = rejected;

@@ -141,7 +141,10 @@ fn a_failing_origin_is_asked_once_in_a_pause_until_the_old_value_expires() {
     for_each_place(inline, |stale| {
         let attempts = Cell::new(0);
         for second in 0..LIFE - FRESH_FOR {
-            let found = stale.look_up(|| Err(attempts.set(attempts.get() + 1)));
+            let found = stale.look_up(|| {
+                attempts.set(attempts.get() + 1);
+                Err(())
+            });
             assert_eq!(summary(&found), ("old", Source::Cache, true));
             assert_eq!(attempts.get(), second / PAUSE + 1);
             stale.env.advance(1);
@@ -176,9 +179,10 @@ fn a_value_that_expires_or_is_removed_during_a_failing_refresh_is_not_served() {
         });
     }
     for_each_place(inline, |stale| {
-        let failed = stale
-            .cache()
-            .try_get_with("k", || Err(stale.env.advance(LIFE)));
+        let failed = stale.cache().try_get_with("k", || {
+            stale.env.advance(LIFE);
+            Err(())
+        });
         assert!(failed.is_err());
     });
 }
