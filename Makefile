@@ -91,6 +91,9 @@ hit-ratios: ## Regenerate the tables and chart of docs/hit-ratios.md from TRACES
 bench-tags: ## Time the removal of a tag among a thousand entries and among a million
 	@cargo run --release -p eldest-benches --no-default-features --bin tags
 
+bench-tiered-tags: ## The same as bench-tags, for a tiered cache
+	@cargo run --release -p eldest-benches --no-default-features --features tiered --bin tiered_tags
+
 bench-disk: ## Benchmark the disk cache (needs a JDK and libokhttp-java)
 	$(DISK_BENCH) --release
 
