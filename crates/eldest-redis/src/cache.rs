@@ -383,12 +383,8 @@ impl<V: Clone + Send + Sync + 'static> Shared<V> {
             NoReply::Refused => ErrorKind::Refused,
             NoReply::Unanswered => ErrorKind::Unreachable,
         };
-        let mut stats = FleetStats::default();
-        self.link.add_stats(&mut stats);
-        let cause = stats
-            .last_error
-            .as_deref()
-            .unwrap_or("Redis did not answer");
+        let cause = self.link.last_error().map(|error| error.to_string());
+        let cause = cause.as_deref().unwrap_or("Redis did not answer");
         Error::new(kind, format!("cannot store the value's tags: {cause}"))
     }
 }

@@ -150,7 +150,15 @@ impl Link {
 
     /// Waits for the outcome of the first attempts to connect.
     pub(crate) async fn started(&self) -> Result<(), Error> {
-        self.wait_for(|state| state.topology.readiness()).await
+        let outcome = self.wait_for(|state| state.topology.readiness(true)).await;
+        // One primary that is still silent is no reason to do without the others.
+        outcome.or_else(|cause| {
+            self.state
+                .read()
+                .topology
+                .readiness(false)
+                .map_err(|_| cause)
+        })
     }
 
     pub(crate) fn ok_or_record<T>(&self, result: Result<T, Error>) -> Option<T> {
@@ -216,9 +224,12 @@ impl Link {
         stats.connections = self.connections.get();
         stats.repeated_writes = self.repeated_writes.get();
         stats.errors = self.errors.get();
+        stats.last_error = self.last_error().as_ref().map(Error::to_string);
+    }
+
+    pub(crate) fn last_error(&self) -> Option<Error> {
         // A runtime that is not running cannot record that itself.
-        let stall = health.is_stalled.then(session::stalled);
-        let last_error = stall.or_else(|| self.last_error.lock().clone());
-        stats.last_error = last_error.as_ref().map(Error::to_string);
+        let is_stalled = self.state.read().topology.health().is_stalled;
+        (is_stalled.then(session::stalled)).or_else(|| self.last_error.lock().clone())
     }
 }

@@ -196,8 +196,9 @@ impl Link {
             if attempt.is_asking {
                 batch.cmd("ASKING");
             }
+            let limit = reservation.limit.filter(|_| attempt.size.is_none());
             self.names.write(attempt.command.name.as_ref(), &mut name);
-            let (command, is_by_hash) = encode(attempt, &name, &session.scripts, reservation.limit);
+            let (command, is_by_hash) = encode(attempt, &name, &session.scripts, limit);
             batch.add_command(command);
             by_hash.push(is_by_hash);
         }

@@ -19,6 +19,11 @@ use crate::{Error, ErrorKind};
 /// Three, so that one may be slow without memory's trust running out.
 const HEARTBEATS_PER_STALENESS: u32 = 3;
 
+/// A little under `max_staleness`, so that the calls that wait are released in time, with a cause.
+pub(super) fn time_to_answer(max_staleness: Duration) -> Duration {
+    max_staleness * 9 / 10
+}
+
 pub(super) struct BackOff {
     pause: Duration,
     longest: Duration,
@@ -76,7 +81,7 @@ impl NodeTask {
         let mut back_off = BackOff::new(max_staleness);
         loop {
             let began = clock::now();
-            let cause = match timeout(max_staleness, self.connect()).await {
+            let cause = match timeout(time_to_answer(max_staleness), self.connect()).await {
                 Ok(Ok(None)) => return,
                 Ok(Ok(Some((session, view)))) => {
                     let Err(cause) = self.serve(&session, view, began).await;
@@ -189,9 +194,9 @@ impl NodeTask {
             self.wait_for_heartbeat(clock::after(asked, period), &mut back_off)
                 .await;
             let sent = clock::now();
-            // A little early, so that waiting calls are released within max_staleness. If it is this
-            // process that is late, Redis still gets one period to answer.
-            let time_limit = clock::until(clock::after(asked, max_staleness * 9 / 10)).max(period);
+            // If it is this process that is late, Redis still gets one period to answer.
+            let time_limit =
+                clock::until(clock::after(asked, time_to_answer(max_staleness))).max(period);
             let checks = async { tokio::try_join!(session.heartbeat(), self.locate()) };
             let (view, primary) =
                 (timeout(time_limit, checks).await).map_err(|_| self.heartbeat_timed_out())??;

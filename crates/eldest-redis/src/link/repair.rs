@@ -175,16 +175,17 @@ impl<'a> Repair<'a> {
             for ((key, receipt), reply) in
                 puts.iter().zip(link.dispatch(&reads, Access::Repair).await)
             {
-                let found = match reply {
-                    Err(failure) if failure.is_passing => return Err(failure),
-                    reply => reply.ok().and_then(|reply| receipt_of(&reply.value)),
-                };
+                // One that cannot be checked counts as lost, so that another node holds nothing up.
+                let found = reply.ok().and_then(|reply| receipt_of(&reply.value));
                 if found != Some(*receipt) {
                     lost.push(Name::Key(key.clone()));
                 }
             }
         }
 
+        if let Some(ending) = self.session.ending() {
+            return Err(ending.cause.clone().into());
+        }
         (link.repeated_writes).add(lost.len() + usize::from(!suspects.slots.is_empty()));
         link.owe(lost.into_iter(), &suspects.slots);
         let mut state = link.state.write();

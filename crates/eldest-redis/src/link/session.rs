@@ -18,6 +18,7 @@ use super::Link;
 use super::batch::{ReplyRoom, Scripts};
 use super::endpoint::{Address, Endpoint};
 use super::view::View;
+use crate::clock::{self, Nanos};
 use crate::{Error, ErrorKind};
 
 /// The connection's queue is never full. Room in a full one is reserved for callers in turn, so
@@ -33,6 +34,7 @@ pub(super) struct Ending {
     pub(super) cause: Error,
     /// Whether another session is likely to have its slots in a moment, so calls should wait.
     pub(super) is_brief: bool,
+    pub(super) moment: Nanos,
 }
 
 /// What the connection's own task shares with its users.
@@ -49,7 +51,11 @@ pub(super) struct Signals {
 impl Signals {
     /// Returns the first cause.
     fn end(&self, cause: Error, is_brief: bool) -> Error {
-        let ending = self.ending.get_or_init(|| Ending { cause, is_brief });
+        let ending = self.ending.get_or_init(|| Ending {
+            cause,
+            is_brief,
+            moment: clock::now(),
+        });
         self.ended.cancel();
         ending.cause.clone()
     }

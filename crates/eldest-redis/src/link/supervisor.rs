@@ -8,7 +8,7 @@ use futures_util::stream::FuturesUnordered;
 use tokio::time::{sleep, timeout};
 
 use super::endpoint::{Address, Endpoint};
-use super::node::{BackOff, NodeTask};
+use super::node::{BackOff, NodeTask, time_to_answer};
 use super::sentinel::Sentinels;
 use super::session::{Session, timed_out};
 use super::view::{View, unassigned};
@@ -175,8 +175,7 @@ impl Supervisor {
             }
             session.view().await
         };
-        // A little early, so that `connect` can say which node was silent.
-        let view = timeout(self.link.settings.max_staleness * 9 / 10, view).await;
+        let view = timeout(time_to_answer(self.link.settings.max_staleness), view).await;
         (view.unwrap_or_else(|_| Err(timed_out()))).map_err(|error| error.context(&endpoint))
     }
 }

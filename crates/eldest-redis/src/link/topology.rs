@@ -29,7 +29,7 @@ use super::slots::{Slot, SlotSet};
 use super::trust::TrustTable;
 use super::view::{Assignment, View, unassigned};
 use crate::Error;
-use crate::clock::{self, Nanos};
+use crate::clock::{self, NEVER, Nanos};
 
 /// The means of signalling to the task that serves a primary.
 #[derive(Default)]
@@ -111,6 +111,9 @@ pub(super) struct Topology {
     cause: Option<Error>,
     expected_until: Nanos,
     was_whole: bool,
+    is_stopped: bool,
+    /// By then the background task will have reported something, if it is running.
+    next_news: Nanos,
 }
 
 impl Topology {
@@ -125,6 +128,8 @@ impl Topology {
             cause: None,
             expected_until: clock::after(clock::now(), max_staleness),
             was_whole: true,
+            is_stopped: false,
+            next_news: NEVER,
         }
     }
 
@@ -144,6 +149,7 @@ impl Topology {
         (self.hint, self.cause, self.expected_until) = (None, Some(cause), 0);
         // A cache that is dropped has not lost Redis.
         self.was_whole = false;
+        self.is_stopped = true;
     }
 
     /// Records what came of asking the seeds.
@@ -213,7 +219,7 @@ impl Topology {
         let Some(index) = self.index_of(node).filter(|_| session.ending().is_none()) else {
             return;
         };
-        let soon = self.soon();
+        let soon = self.soon_after(clock::now());
         match &mut self.primaries[index].connected {
             Some(connected) => (connected.view, connected.asked) = (view, asked),
             absent => {
@@ -238,7 +244,7 @@ impl Topology {
     }
 
     fn disconnect_at(&mut self, index: usize, cause: Error, journal: &mut Journal) {
-        let soon = self.soon();
+        let soon = self.soon_after(clock::now());
         let primary = &mut self.primaries[index];
         primary.expected_until = 0;
         if let Some(connected) = primary.connected.take() {
@@ -252,8 +258,8 @@ impl Topology {
     }
 
     /// How long calls wait for slots to change hands.
-    fn soon(&self) -> Nanos {
-        clock::after(clock::now(), self.max_staleness / 3)
+    fn soon_after(&self, moment: Nanos) -> Nanos {
+        clock::after(moment, self.max_staleness / 3)
     }
 
     /// Unless the session has been given up.
@@ -375,7 +381,11 @@ impl Topology {
         };
         let session = &connected.session;
         if let Some(ending) = session.ending() {
-            let until = if ending.is_brief { self.soon() } else { 0 };
+            let until = if ending.is_brief {
+                self.soon_after(ending.moment)
+            } else {
+                0
+            };
             return Err(wait_or(until, &|| ending.cause.clone()));
         }
         let Some(confirmed) = connected.confirmed else {
@@ -416,7 +426,7 @@ impl Topology {
     }
 
     /// Ready once no primary is expected, if every slot has one and some can be used.
-    pub(super) fn readiness(&self) -> Result<(), Blocked> {
+    pub(super) fn readiness(&self, may_wait: bool) -> Result<(), Blocked> {
         let (now, mut failure) = (clock::now(), None);
         if self.routes.is_empty() {
             return Err(self.unrouted(0));
@@ -426,7 +436,8 @@ impl Topology {
             match self.reach(primary, Access::Lookup, now) {
                 Ok(_) => is_usable = true,
                 Err(Blocked::Failed(cause)) => failure = Some(cause),
-                Err(waiting) => return Err(waiting),
+                Err(waiting) if may_wait => return Err(waiting),
+                Err(_) => failure = Some(stalled()),
             }
         }
         match (self.unrouted_slots().first(), failure) {
@@ -443,19 +454,16 @@ impl Topology {
             primaries: 0,
             reachable: 0,
             is_whole: false,
-            is_stalled: self.hint.is_none() && is_overdue(&self.cause, self.expected_until),
+            is_stalled: !self.is_stopped && self.next_news <= now
+                || self.hint.is_none() && is_overdue(&self.cause, self.expected_until),
         };
         for primary in self.primaries.iter().filter(|each| !each.slots.is_empty()) {
             health.primaries += 1;
-            match self.reach(primary, Access::Lookup, now) {
-                Ok(_) => health.reachable += 1,
-                Err(Blocked::Stalled(_)) => health.is_stalled = true,
-                Err(_) => {
-                    let is_untried = primary.connected.is_none();
-                    health.is_stalled |=
-                        is_untried && is_overdue(&primary.cause, primary.expected_until);
-                }
-            }
+            health.reachable += u64::from(self.reach(primary, Access::Lookup, now).is_ok());
+            health.is_stalled |= match &primary.connected {
+                Some(connected) => clock::after(connected.asked, self.max_staleness) <= now,
+                None => is_overdue(&primary.cause, primary.expected_until),
+            };
         }
         health.is_whole = health.reachable == health.primaries && self.unrouted_slots().is_empty();
         health

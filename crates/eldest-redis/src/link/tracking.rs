@@ -26,7 +26,7 @@ const GATHERING: Duration = Duration::from_millis(2);
 /// Past this many, lookups do the work themselves, and so cannot outrun it.
 const MAX_QUEUED: usize = 1024;
 
-/// Only lookups that are dropped or refused, and so cannot help, get this far.
+/// Lookups that are dropped or refused cannot help, so past this many theirs are forgotten.
 const MAX_QUEUED_UNAIDED: usize = 16 * MAX_QUEUED;
 
 static TOUCH_IF_ABSENT: Script = Script::new(
@@ -63,7 +63,7 @@ impl Reads<'_> {
                 }) = outcome
                 && fields.iter().all(|field| *field == Value::Nil)
             {
-                queued = self.link.queue_miss(command.name.clone(), 0);
+                queued = self.link.queue_miss(command.name.clone(), 0, usize::MAX);
             }
         }
         queued > MAX_QUEUED
@@ -73,7 +73,7 @@ impl Reads<'_> {
 impl Drop for Reads<'_> {
     fn drop(&mut self) {
         for read in self.commands.iter().filter(|command| command.is_read()) {
-            self.link.queue_miss(read.name.clone(), 0);
+            self.link.end_tracking(read.name.clone(), 0);
         }
     }
 }
@@ -81,7 +81,7 @@ impl Drop for Reads<'_> {
 impl Link {
     /// Ends the tracking of a name, if it is absent at some moment soon after `not_before`.
     pub(crate) fn end_tracking(&self, name: Name, not_before: Nanos) {
-        self.queue_miss(name, not_before);
+        self.queue_miss(name, not_before, MAX_QUEUED_UNAIDED);
     }
 
     pub(super) fn watch_for_misses<'a>(&'a self, commands: &'a [Command]) -> Reads<'a> {
@@ -91,7 +91,7 @@ impl Link {
         }
     }
 
-    fn queue_miss(&self, name: Name, due: Nanos) -> usize {
+    fn queue_miss(&self, name: Name, due: Nanos, limit: usize) -> usize {
         if !self.settings.is_tracking {
             return 0;
         }
@@ -101,10 +101,7 @@ impl Link {
         }
         *serial += 1;
         queue.insert((due, *serial), name);
-        // Those that are not due yet make way for the rest.
-        if queue.len() > MAX_QUEUED_UNAIDED
-            && queue.keys().next_back().is_some_and(|&(last, _)| last > 0)
-        {
+        if queue.len() > limit {
             queue.pop_last();
         }
         queue.len()

@@ -118,7 +118,8 @@ async fn mistakes_with_a_cluster_are_named() {
         "WRONGPASS",
     )
     .await;
-    fails(&|| builder(&format!("{url}/1")), "SELECT").await;
+    let refusal = node.try_run::<()>(&["SELECT", "1"]).await.unwrap_err();
+    fails(&|| builder(&format!("{url}/1")), refusal.detail().unwrap()).await;
     fails(
         &|| builder(&plain.url()).cluster_nodes([plain.url()]),
         "not a node of a cluster",
@@ -215,7 +216,9 @@ async fn tls_and_a_password_apply_to_every_node() {
     let certified = rcgen::generate_simple_self_signed(["127.0.0.1".to_owned()]).unwrap();
     let (certificate, key) = (certified.cert.pem(), certified.signing_key.serialize_pem());
     let directory = tempfile::tempdir().unwrap();
-    let mut config = "tls-cluster yes\n".to_owned();
+    // On a busy machine, the nodes' own handshakes take longer than the usual timeout.
+    let mut config =
+        "cluster-node-timeout 15000\ntls-cluster yes\ntls-replication yes\n".to_owned();
     for (setting, pem) in [
         ("tls-cert-file", &certificate),
         ("tls-key-file", &key),

@@ -10,6 +10,8 @@ harness::list!(tests:
     a_password_and_a_database_work,
     a_wrong_password_is_reported_but_not_shown,
     the_documented_acl_is_enough,
+    the_usual_application_acl_is_enough,
+    scripts_go_by_hash_for_as_long_as_that_works,
     a_host_without_tracking_needs_the_opt_in,
     #[cfg(unix)]
     a_unix_socket_works,
@@ -74,7 +76,7 @@ async fn a_wrong_password_is_reported_but_not_shown() {
     }
 }
 
-/// As docs/fleet.md gives it.
+/// As the released version's docs gave it.
 pub const ACL: &str = "~eldest:1:test:* +client|tracking +role +time +select +eval +hmget +hget +hkeys +hset \
                    +hdel +pexpireat +del +scan +unlink";
 
@@ -162,4 +164,40 @@ async fn no_part_of_an_unescaped_password_is_taken_for_the_host() {
         assert!(text.contains("percent-encode"), "{text}");
         assert!(!text.contains(&address) && !text.contains("last"), "{text}");
     }
+}
+
+async fn the_usual_application_acl_is_enough() {
+    let server = Server::with("user app on >secret ~* +@all -@dangerous").await;
+    exercise(|| builder(&logged_in(&server, "app:secret"))).await;
+    assert_eq!(server.ask::<Vec<redis::Value>>(&["ACL", "LOG"]).await, []);
+}
+
+async fn scripts_go_by_hash_for_as_long_as_that_works() {
+    let server = Server::with("user app on >secret ~* +@all").await;
+    let cache = connect(&logged_in(&server, "app:secret")).await;
+    put(&cache, "k", "first").await;
+    for (change, whole_scripts) in [
+        ("PING", 0),
+        ("SCRIPT FLUSH", 1),
+        ("ACL SETUSER app -evalsha", 3),
+    ] {
+        server.run(change).await;
+        server.run("CONFIG RESETSTAT").await;
+        for _ in 0..3 {
+            put(&cache, "k", change).await;
+        }
+        let calls = server
+            .info("cmdstat_eval")
+            .await
+            .unwrap_or("calls=0,".into());
+        assert!(
+            calls.starts_with(&format!("calls={whole_scripts},")),
+            "{change}: {calls}"
+        );
+        assert_eq!(cache.get_async("k").await.unwrap(), change);
+    }
+    assert_eq!(cache.stats().last_error, None);
+
+    let renamed = Server::with("rename-command EVALSHA \"\"\nrename-command ROLE \"\"").await;
+    exercise(|| builder(&renamed.url())).await;
 }

@@ -2,11 +2,12 @@
 
 use std::time::Instant;
 
-use eldest_redis::ErrorKind;
+use eldest_redis::{Bytes, ErrorKind, FleetCache, Raw};
 use futures_util::FutureExt;
 use futures_util::future::join_all;
 use tokio::time::sleep;
 
+use crate::cluster::numbered;
 use crate::support::relay::Relay;
 use crate::support::server::Server;
 use crate::support::*;
@@ -26,6 +27,9 @@ harness::list!(tests:
     too_many_failed_writes_empty_the_namespace,
     a_dropped_write_still_removes_the_old_value,
     a_demoted_server_is_not_trusted,
+    a_removal_that_redis_refuses_is_never_undone_here,
+    large_replies_stay_within_the_output_buffer,
+    stats_tell_of_a_runtime_that_stands_idle,
     a_cache_that_outlives_its_runtime_works_alone,
     futures_that_are_not_being_polled_hold_up_nobody,
     a_future_that_is_polled_late_does_not_end_the_connection,
@@ -384,4 +388,109 @@ async fn a_future_that_is_polled_late_does_not_end_the_connection() {
     assert_eq!(join_all(parked).await, vec![None; 200]);
     put(&cache, "k", "v").await;
     assert_eq!(cache.stats().last_error, None);
+}
+
+/// The replay is slow, so the lookup comes before it fails and the connection ends.
+async fn a_removal_that_redis_refuses_is_never_undone_here() {
+    let server = Server::start().await;
+    let relay = Relay::to(&server).await;
+    let cache = builder(&relay.url()).tags_of(|key, _| [key.to_owned()]);
+    let cache = cache.connect().await.unwrap();
+    relay.delay(ms(5));
+    for write in 0..12 {
+        reachable(&cache, true).await;
+        put(&cache, "k", "old").await;
+        server.run("CONFIG SET min-replicas-to-write 1").await;
+        let refusal = match write % 4 {
+            0 => cache.remove_async("k").await,
+            1 => cache.put_async("k", "new".into()).await,
+            2 => cache.remove_tagged_async("k").await,
+            _ => cache.evict_all_async().await,
+        };
+        assert_eq!(cache.get_async("k").await, None);
+        let refusal = refusal.unwrap_err().to_string();
+        assert!(refusal.contains("NOREPLICAS"), "{refusal}");
+        server.run("CONFIG SET min-replicas-to-write 0").await;
+        eventually("it is replayed", async || {
+            let stats = cache.stats();
+            stats.pending_removals == 0 && !stats.is_evict_all_pending
+        })
+        .await;
+    }
+}
+
+async fn large_replies_stay_within_the_output_buffer() {
+    let server = Server::with("client-output-buffer-limit normal 32mb 0 0").await;
+    let connect = async || {
+        let cache = FleetCache::<Bytes>::builder_with_codec(server.url(), "test", 1, Raw);
+        untimed(cache).connect().await.unwrap()
+    };
+    let (writer, large) = (connect().await, numbered(100));
+    let value = Bytes::from(vec![7; 500_000]);
+    let small = Vec::from_iter((0..1500).map(|number| format!("small {number}")));
+    let fill = async |keys: Vec<String>| keys.into_iter().map(|key| (key, Bytes::from("v")));
+    writer.get_all_with_async(&small, fill).await;
+    for key in &large {
+        writer.put_async(key, value.clone()).await.unwrap();
+    }
+
+    let (bulk, concurrent) = (connect().await, connect().await);
+    for _ in 0..2 {
+        let found = bulk.get_all_async(large.iter().chain(&small)).await;
+        assert_eq!((found.len(), &found["99"]), (1600, &value));
+    }
+    let found = join_all(large.iter().map(|key| concurrent.get_async(key))).await;
+    assert_eq!(found.iter().flatten().count(), 100);
+    for cache in [&bulk, &concurrent] {
+        assert_eq!(cache.stats().last_error, None);
+    }
+
+    // One that has come to expect small values loses its connection, but only once.
+    let surprised = connect().await;
+    surprised.get_all_async(&small).await;
+    for _ in 0..2 {
+        assert_eq!(surprised.get_all_async(&large).await.len(), 100);
+    }
+    assert!(surprised.stats().connections <= 2);
+}
+
+async fn stats_tell_of_a_runtime_that_stands_idle() {
+    let server = Server::start().await;
+    for is_lazy in [false, true] {
+        let builder = builder(&server.url()).max_staleness(STALENESS);
+        let (sender, connected) = tokio::sync::oneshot::channel();
+        let (resume, resumed) = std::sync::mpsc::channel();
+        let (finish, finished) = tokio::sync::oneshot::channel::<()>();
+        let owner = std::thread::spawn(move || {
+            let mut runtime = tokio::runtime::Builder::new_current_thread();
+            let runtime = runtime.enable_all().build().unwrap();
+            let cache = match is_lazy {
+                true => runtime.block_on(async { builder.connect_lazy() }),
+                false => runtime.block_on(builder.connect()),
+            };
+            sender.send(cache.unwrap()).unwrap();
+            if resumed.recv() == Ok(()) {
+                let _ = runtime.block_on(finished);
+            }
+        });
+        let cache = connected.await.unwrap();
+        let says_so = || {
+            let stats = cache.stats();
+            !stats.is_reachable
+                && stats
+                    .last_error
+                    .is_some_and(|error| error.contains("runtime"))
+        };
+        eventually("stats say so, with no call made", async || says_so()).await;
+        assert_eq!(load(&cache, "first", "v").await, "v");
+        // Only the first call waits.
+        assert_eq!(cache.get_async("absent").now_or_never(), Some(None));
+        assert!(says_so());
+
+        resume.send(()).unwrap();
+        reachable(&cache, true).await;
+        put(&cache, "k", "v").await;
+        drop(finish);
+        owner.join().unwrap();
+    }
 }

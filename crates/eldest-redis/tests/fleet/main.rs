@@ -6,12 +6,14 @@
 mod basics;
 mod bulk;
 mod cluster;
+mod cluster_changes;
 mod coherence;
 mod deployments;
 mod failures;
 mod format;
 mod history;
 mod loading;
+mod lost_writes;
 mod sentinel;
 mod settings;
 mod support;
@@ -40,6 +42,7 @@ fn main() -> ExitCode {
         format::tests(),
         history::tests(),
         loading::tests(),
+        lost_writes::tests(),
         sentinel::tests(),
     ];
     let redis = server::program();
@@ -55,6 +58,10 @@ fn main() -> ExitCode {
         coherence::skewed_clock_tests(),
         &mut missing,
     ));
+
+    // Each starts six servers and waits for elections, so `make test-cluster` runs them.
+    let slow = harness::needing(&[&redis], cluster_changes::tests(), &mut missing);
+    trials.extend(slow.into_iter().map(|trial| trial.with_ignored_flag(true)));
 
     let conclusion = libtest_mimic::run(&arguments, trials);
     for (program, count) in missing {

@@ -4,6 +4,7 @@ use eldest_redis::{ErrorKind, FleetBuilder};
 use futures_util::future::join_all;
 use redis::Value;
 
+use crate::cluster::{echo, numbered};
 use crate::support::relay::Relay;
 use crate::support::server::Server;
 use crate::support::*;
@@ -15,6 +16,7 @@ harness::list!(tests:
     mistakes_with_sentinel_are_named,
     sentinels_that_are_evenly_split_name_no_primary,
     the_first_connection_is_not_a_failover,
+    no_confirmed_removal_is_lost_in_a_planned_failover,
 );
 
 /// The name of the service: it is never looked up as a host.
@@ -167,4 +169,38 @@ async fn the_first_connection_is_not_a_failover() {
     let calls: String = primary.ask(&["INFO", "commandstats"]).await;
     assert!(calls.contains("cmdstat_del:calls=1,"), "{calls}");
     assert_eq!(primary.ask::<usize>(&["DBSIZE"]).await, 2);
+}
+
+async fn no_confirmed_removal_is_lost_in_a_planned_failover() {
+    let old = Server::with("repl-diskless-sync-delay 0").await;
+    let new = Server::with(&format!("replicaof 127.0.0.1 {}", old.port)).await;
+    let known = format!("sentinel known-replica {SERVICE} 127.0.0.1 {}", new.port);
+    let sentinel = watching(&old, &known).await;
+    let cache = through([sentinel.url()]).max_staleness(STALENESS);
+    let cache = cache.connect().await.unwrap();
+    let keys = numbered(3000);
+    connect(&old.url())
+        .await
+        .get_all_with_async(&keys, echo)
+        .await;
+    let has_all = async || new.try_run(&["DBSIZE"]).await == Ok(keys.len());
+    eventually("it replicates", has_all).await;
+
+    let fail_over = ["SENTINEL", "FAILOVER", SERVICE];
+    let (mut has_begun, mut removed) = (false, 0);
+    while !has_begun || !is_primary(&new).await || cache.stats().connections < 2 {
+        has_begun = has_begun || sentinel.try_run::<()>(&fail_over).await.is_ok();
+        let _ = cache.remove_async(&keys[removed]).await;
+        removed += 1;
+        tokio::time::sleep(ms(10)).await;
+    }
+    reachable(&cache, true).await;
+    let found = connect(&new.url()).await.get_all_async(&keys).await;
+    let back = Vec::from_iter(
+        keys[..removed]
+            .iter()
+            .filter(|key| found.contains_key(*key)),
+    );
+    assert!(back.is_empty(), "{back:?}");
+    assert_eq!(found.len(), keys.len() - removed);
 }

@@ -27,6 +27,8 @@ type Holding = (SlotSet, Option<Nanos>);
 impl Topology {
     pub(in crate::link) fn reconcile(&mut self, journal: &mut Journal) -> Effects {
         let mut effects = Effects::default();
+        // A pause and an attempt to connect each take up to max_staleness.
+        self.next_news = clock::after(clock::now(), 3 * self.max_staleness);
         let old_gap = self.first_gap();
         let mut assignments = self.assignments();
         if self.disconnect_replaced(&assignments, journal) {
@@ -149,7 +151,7 @@ impl Topology {
     }
 
     fn confirm(&mut self, index: usize, (_, since): &Holding) {
-        let soon = self.soon();
+        let soon = self.soon_after(clock::now());
         let primary = &mut self.primaries[index];
         let Some(connected) = &mut primary.connected else {
             return;

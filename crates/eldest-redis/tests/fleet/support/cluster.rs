@@ -20,6 +20,7 @@ const SLOTS: usize = 16_384;
 
 const CONFIG: &str = "
     cluster-enabled yes
+    cluster-announce-ip 127.0.0.1
     cluster-node-timeout 1000
     cluster-replica-no-failover yes
     cluster-replica-validity-factor 0

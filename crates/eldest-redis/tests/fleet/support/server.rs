@@ -160,7 +160,7 @@ impl Server {
 
     pub async fn ask<T: FromRedisValue>(&self, words: &[&str]) -> T {
         let reply = self.try_run(words).await;
-        reply.unwrap_or_else(|error| panic!("{words:?}: {error}"))
+        reply.unwrap_or_else(|error| panic!("{words:?}: {error}\n{}", self.log()))
     }
 
     /// A field of `INFO`, if the server has it.
