@@ -2,7 +2,7 @@
 
 .PHONY: help run serve test unit loom loom-mutants sanitizers interop lint api package fuzz-build \
 	msrv aarch64 instructions bench bench-quick hit-ratios bench-tags bench-disk bench-tiered bench-proxy bench-smoke
-.PHONY: fleet test-redis bench-fleet bench-fleet-smoke need-redis
+.PHONY: bench-tiered-tags fleet test-redis bench-fleet bench-fleet-smoke need-redis
 .DEFAULT_GOAL := help
 
 # A test that hangs fails by name, after TEST_TIME_LIMIT seconds without progress.
