@@ -5,18 +5,20 @@
 //! afterwards takes its tags' tokens and only then reads their logs. So either it sees the removal,
 //! or the removal deletes the token that it took.
 //!
-//! A log that has been lost, has overflowed, or is now read over another connection, and so may have
-//! gone back in time, proves nothing. Its tags then count as removed.
+//! A log that has been lost, has overflowed or has gone back in time proves nothing, and its tags then
+//! count as removed. The load can tell, since the entry at its position is no longer the same.
 
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 use std::time::Duration;
 
 use eldest::tier::Load;
+use redis::Value;
 
 use super::{Cached, Tags, Verdict};
 use crate::clock;
-use crate::link::{Command, Link, Name, Reply, Script, Trust, tag_log};
+use crate::lease::new_token;
+use crate::link::{Command, Link, Name, Script, tag_log};
 use crate::record;
 
 static LOG: Script = Script::new(include_str!("log.lua"));
@@ -31,26 +33,48 @@ const CAPACITY: u64 = 512;
 const MIN_LIFE: Duration = Duration::from_secs(3600);
 
 pub(crate) fn log_removal(tag: &str) -> Command {
-    Command::run(&LOG, Name::TagLog(tag_log(tag)), (tag, CAPACITY))
+    Command::run(
+        &LOG,
+        Name::TagLog(tag_log(tag)),
+        (tag, new_token(), CAPACITY),
+    )
 }
 
 #[derive(Clone)]
 pub(super) struct Position {
     token: Arc<[u8]>,
     count: u64,
-    trust: Trust,
+    /// What the latest entry starts with, which is random.
+    nonce: Arc<[u8]>,
 }
 
 impl Position {
     /// The position in a reply, unless the log is absent, and the field that follows it.
-    fn parse(reply: Reply) -> Option<(Self, Option<Vec<u8>>)> {
-        let [token, count, next] = record::fields(reply.value).ok()?;
+    fn parse(reply: Value) -> Option<(Self, Option<Vec<u8>>)> {
+        let [token, count, nonce, next] = record::fields(reply).ok()?;
         let position = Self {
             token: token?.into(),
             count: count.map_or(Some(0), |count| record::number(&count))?,
-            trust: reply.trust,
+            nonce: nonce.unwrap_or_default().into(),
         };
         Some((position, next))
+    }
+
+    /// Asks whether the tag has been removed since.
+    fn ask(&self, tag: &str) -> Command {
+        let place = (self.count % CAPACITY).to_string();
+        read(tag_log(tag), &["token", &place, &format!("tag:{tag}")])
+    }
+
+    fn spares(&self, reply: Value) -> bool {
+        let [token, entry, removal] = record::fields(reply).unwrap_or_default();
+        let is_continuous = match self.count {
+            0 => entry.is_none(),
+            _ => entry.is_some_and(|entry| entry.starts_with(&self.nonce)),
+        };
+        let is_earlier =
+            |number: Vec<u8>| record::number(&number).is_some_and(|it| it <= self.count);
+        token.as_deref() == Some(&self.token) && is_continuous && removal.is_none_or(is_earlier)
     }
 }
 
@@ -58,10 +82,10 @@ impl Position {
 #[derive(Default)]
 pub(crate) struct Positions(Vec<Option<Position>>);
 
-fn read(log: u8, next_field: String) -> Command {
-    let fields = ["token".to_owned(), "count".to_owned(), next_field];
+fn read(log: u8, fields: &[&str]) -> Command {
+    let fields = fields.iter().map(|&field| field.to_owned()).collect();
     // There are too few logs for the tracking of an absent one to matter.
-    Command::read(Name::TagLog(log), &fields.into()).before_write()
+    Command::read(Name::TagLog(log), &fields).before_write()
 }
 
 impl Tags {
@@ -79,19 +103,20 @@ impl Tags {
         }
 
         let life = MIN_LIFE.max(2 * max_wait);
-        let reads = (watches.iter()).map(|watch| read(*watch.key(), "expires".to_owned()));
+        let reads = (watches.iter())
+            .map(|watch| read(*watch.key(), &["token", "count", "last", "expires"]));
         let replies = link.query(reads.collect()).await;
         let mut unopened = Vec::new();
         for (watch, reply) in watches.into_iter().zip(replies) {
             let (log, Ok(reply)) = (*watch.key(), reply) else {
                 continue;
             };
-            let (now, is_tracked) = (reply.server_time, reply.is_tracked);
-            let (position, expires) = Position::parse(reply).unzip();
+            let (now, is_tracked, trust) = (reply.server_time, reply.is_tracked, reply.trust);
+            let (position, expires) = Position::parse(reply.value).unzip();
             let left = (expires.flatten()).and_then(|expires| record::time_left(&expires, now));
             match position.clone().filter(|_| left > Some(life)) {
                 Some(value) => {
-                    let (until, trust) = (clock::after(clock::now(), life / 2), value.trust);
+                    let until = clock::after(clock::now(), life / 2);
                     watch.commit_if(
                         Cached {
                             value,
@@ -110,7 +135,9 @@ impl Tags {
             let open = |&log: &u8| super::open(Name::TagLog(log), life);
             let replies = link.query(unopened.iter().map(open).collect()).await;
             for (log, reply) in unopened.into_iter().zip(replies) {
-                if let Some((position, _)) = reply.ok().and_then(Position::parse) {
+                if let Some((position, _)) =
+                    reply.ok().and_then(|reply| Position::parse(reply.value))
+                {
                     positions[usize::from(log)] = Some(position);
                 }
             }
@@ -130,17 +157,11 @@ impl Tags {
         let tags = Vec::from_iter(tags.into_iter().filter_map(|tag| Some((tag, start(tag)?))));
         let mut is_removed = HashMap::new();
         if !tags.is_empty() {
-            let reads = (tags.iter()).map(|(tag, _)| read(tag_log(tag), format!("tag:{tag}")));
+            let reads = tags.iter().map(|(tag, start)| start.ask(tag));
             let replies = link.query(reads.collect()).await;
             for ((tag, start), reply) in tags.into_iter().zip(replies) {
                 let Ok(reply) = reply else { continue };
-                let is_spared = Position::parse(reply).is_some_and(|(end, removal)| {
-                    (&end.token, end.trust) == (&start.token, start.trust)
-                        && (end.count.checked_sub(start.count)).is_some_and(|new| new <= CAPACITY)
-                        && removal.is_none_or(|removal| {
-                            record::number(&removal).is_some_and(|number| number <= start.count)
-                        })
-                });
+                let is_spared = start.spares(reply.value);
                 if !is_spared {
                     // Not every loss of a log is reported.
                     self.invalidate(Name::TagLog(tag_log(tag)));
