@@ -5,6 +5,7 @@ use std::time::Duration;
 use eldest_redis::{Bytes, ErrorKind, FleetCache, MAX_KEY_LEN, Policy, Raw};
 use futures_util::FutureExt;
 
+use crate::support::fleet::{Fleet, fail};
 use crate::support::relay::Relay;
 use crate::support::server::Server;
 use crate::support::*;
@@ -20,6 +21,7 @@ harness::list!(tests:
     a_value_that_does_not_decode_is_a_counted_miss,
     damaged_records_are_misses,
     every_record_has_an_expiry,
+    misses_leave_nothing_behind,
     values_have_their_own_times_to_live,
     a_value_over_the_limit_is_returned_but_not_shared,
     a_key_over_the_limit_is_never_stored,
@@ -250,6 +252,50 @@ async fn every_record_has_an_expiry() {
         .await
         .unwrap();
     assert_eq!(seconds_left("put").await.div_ceil(24 * 3600), 3650);
+}
+
+/// Redis remembers each key that a tracking client reads, even an absent one, until it is written.
+async fn misses_leave_nothing_behind() {
+    let server = Server::with("maxmemory-policy noeviction").await;
+    let fleet = Fleet::at(server.url());
+    let builder = fleet.builder().max_staleness(STALENESS);
+    let (cache, other) = (builder.connect().await.unwrap(), fleet.cache().await);
+    let tracked = async || {
+        let stats: String = server.ask(&["INFO", "stats"]).await;
+        let (_, rest) = stats.split_once("tracking_total_keys:").unwrap();
+        rest.lines().next().unwrap().parse::<usize>().unwrap()
+    };
+    // The tags' logs and the link's own keys, and fewer than any one kind of miss would leave.
+    let is_clean = async || tracked().await < 30;
+    let keys = |kind: &'static str| (0..40).map(move |number| format!("{kind}{number}"));
+
+    assert!(cache.get_all_async(keys("bulk")).await.is_empty());
+    cache
+        .get_all_with_async(keys("left out"), |_| async { [] })
+        .await;
+    for key in keys("") {
+        assert_eq!(cache.get_async(&format!("get{key}")).await, None);
+        fail(&cache, &format!("failed{key}")).await.unwrap_err();
+        let dropped = format!("dropped{key}");
+        cache
+            .get_with_async(&dropped, std::future::pending())
+            .now_or_never();
+        let revoked = format!("revoked{key}");
+        let load = other.remove_async(&revoked).map(|_| String::new());
+        cache.get_with_async(&revoked, load).await;
+
+        let tagged = format!("tagged{key}");
+        put(&other, &tagged, &format!("#{key}")).await;
+        other.remove_tagged_async(&key).await.unwrap();
+        assert_eq!(cache.get_async(&tagged).await, None);
+        other.remove_async(&tagged).await.unwrap();
+    }
+    eventually("nothing is tracked", is_clean).await;
+
+    server.run("CONFIG SET maxmemory 1").await;
+    let echo = |keys: Vec<String>| async { keys.into_iter().map(|key| (key.clone(), key)) };
+    cache.get_all_with_async(keys("refused"), echo).await;
+    eventually("nothing is tracked on a full server", is_clean).await;
 }
 
 async fn values_have_their_own_times_to_live() {

@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 use tokio::process::Command;
 use tokio::time::{sleep, sleep_until};
 
+use crate::support::fleet::Fleet;
 use crate::support::process::{Options, Process};
 use crate::support::relay::Relay;
 use crate::support::server::Server;
@@ -18,6 +19,7 @@ harness::list!(tests:
     a_process_whose_traffic_is_swallowed_stops_serving_in_time,
     #[cfg(unix)]
     a_process_that_was_frozen_serves_nothing_stale_on_waking,
+    every_removal_is_heard_after_a_swap_of_databases,
     a_value_keeps_only_its_remaining_ttl,
     a_late_caller_does_not_take_the_value_of_a_load_that_redis_never_knew,
 );
@@ -170,6 +172,27 @@ async fn a_process_that_was_frozen_serves_nothing_stale_on_waking() {
     b.remove_async("k").await.unwrap();
     sleep(STALENESS).await;
     assert_eq!(tokio::join!(a.get("k"), signal("CONT")).0, None);
+}
+
+/// Redis reports no swap, nor the deletion of a key that is absent.
+async fn every_removal_is_heard_after_a_swap_of_databases() {
+    let server = Server::start().await;
+    let (a, b) = Fleet::at(server.url()).pair().await;
+    for database in 1..=4 {
+        load(&a, "k", "v #t").await;
+        eventually_serves(&a, "k", Some("v #t")).await;
+        server.run(&format!("SWAPDB 0 {database}")).await;
+        let outcome = match database {
+            1 => b.remove_async("k").await,
+            2 => b.remove_tagged_async("t").await,
+            3 => b.put_with_ttl_async("k", "v".into(), Duration::ZERO).await,
+            _ => b.evict_all_async().await,
+        };
+        outcome.unwrap();
+        eventually_serves(&a, "k", None).await;
+        // The first load may begin at a position in a log that has been swapped away.
+        load(&a, "other", "v #t").await;
+    }
 }
 
 /// Redis's message about the expiry is swallowed, so the reader must count the TTL down itself.

@@ -7,16 +7,22 @@ mod basics;
 mod bulk;
 mod cluster;
 mod cluster_changes;
+mod cluster_features;
 mod coherence;
 mod deployments;
 mod failures;
 mod format;
 mod history;
 mod loading;
+mod lookup;
 mod lost_writes;
+mod refresh;
 mod sentinel;
 mod settings;
 mod support;
+mod tags;
+mod telemetry;
+mod unshareable;
 
 use std::collections::BTreeMap;
 use std::process::ExitCode;
@@ -36,6 +42,7 @@ fn main() -> ExitCode {
         basics::tests(),
         bulk::tests(),
         cluster::tests(),
+        cluster_features::tests(),
         coherence::tests(),
         deployments::tests(),
         failures::tests(),
@@ -43,7 +50,12 @@ fn main() -> ExitCode {
         history::tests(),
         loading::tests(),
         lost_writes::tests(),
+        lookup::tests(),
+        refresh::tests(),
         sentinel::tests(),
+        tags::tests(),
+        telemetry::tests(),
+        unshareable::tests(),
     ];
     let redis = server::program();
     let mut missing = BTreeMap::new();
@@ -60,7 +72,8 @@ fn main() -> ExitCode {
     ));
 
     // Each starts six servers and waits for elections, so `make test-cluster` runs them.
-    let slow = harness::needing(&[&redis], cluster_changes::tests(), &mut missing);
+    let slow = [cluster_changes::tests(), cluster_features::slow_tests()];
+    let slow = harness::needing(&[&redis], slow.into_iter().flatten(), &mut missing);
     trials.extend(slow.into_iter().map(|trial| trial.with_ignored_flag(true)));
 
     let conclusion = libtest_mimic::run(&arguments, trials);

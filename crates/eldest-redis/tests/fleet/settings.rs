@@ -30,7 +30,15 @@ async fn a_bad_setting_is_named() {
         (good().max_wait(Duration::MAX), "max_wait"),
         (good().max_value_len(0), "max_value_len"),
         (good().max_value_len(usize::MAX), "max_value_len"),
-        (untimed(FleetCache::builder(&url, "n", 0)), "max_size"),
+        (
+            untimed(FleetCache::builder(&url, "n", 0)),
+            "max_size, which limits this process's memory, must be at least 1",
+        ),
+        (good().refresher(drop), "a refresher needs refresh_after"),
+        (
+            good().refresh_retry_after(LONG_TIME),
+            "refresh_retry_after needs refresh_after",
+        ),
         (
             untimed(FleetCache::builder(&url, "n".repeat(257), 1)),
             "namespace",

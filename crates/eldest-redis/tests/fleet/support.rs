@@ -2,6 +2,7 @@
 
 #[allow(dead_code, reason = "the benchmark and the demo use the rest")]
 pub mod cluster;
+pub mod fleet;
 pub mod harness;
 pub mod process;
 pub mod relay;
