@@ -26,19 +26,19 @@ const fn case(entries: usize, value_len: usize, threads: usize, rounds: usize) -
     (case, rounds)
 }
 
-pub const FULL: [(Case, usize); 6] = [
+pub const FULL: [(Case, usize); 7] = [
     case(10_000, 200, 1, 5),
     case(10_000, 4 << 10, 1, 5),
     case(10_000, 256 << 10, 1, 3),
     case(100_000, 200, 1, 3),
     case(100_000, 4 << 10, 1, 3),
     case(100_000, 200, 2, 3),
+    case(1_000_000, 200, 1, 1),
 ];
-pub const SMOKE: [(Case, usize); 4] = [
+pub const SMOKE: [(Case, usize); 3] = [
     case(20, 200, 1, 1),
     case(20, 4 << 10, 2, 1),
     case(4, 256 << 10, 1, 1),
-    case(40, 200, 1, 1),
 ];
 
 /// A table of one figure: its heading, the figure, and whether more is better.
@@ -90,16 +90,13 @@ pub fn run(cases: &[(Case, usize)], subjects: Subjects) -> Result<()> {
         println!("{table}");
     }
 
-    // By the difference between two cases, which leaves out what an empty cache takes.
-    if let [(few, few_rounds), _, _, (many, many_rounds), ..] = &results[..] {
-        let bytes = [0, 1, 2].map(|which: usize| {
-            let resident =
-                |rounds: &[Round]| median(rounds.iter().map(|it| it[which].resident_bytes));
-            (resident(many_rounds) - resident(few_rounds)) / (many.entries - few.entries) as f64
-        });
+    // Only the largest case, in which what an empty cache takes hardly counts.
+    if let Some((case, rounds)) = results.iter().max_by_key(|(case, _)| case.entries) {
+        let resident = |which: usize| median(rounds.iter().map(|it| it[which].resident_bytes));
+        let bytes = [0, 1, 2].map(|which| resident(which) / case.entries as f64);
         let mut table = table("Bytes of memory for each entry");
         let leads = [0, 1].map(|which| times(bytes[FOYER] / bytes[which]));
-        table.row([&[many.label()][..], &bytes.map(figure), &leads].concat());
+        table.row([&[case.label()][..], &bytes.map(figure), &leads].concat());
         print!("{table}");
     }
     Ok(())

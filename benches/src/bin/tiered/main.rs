@@ -1,6 +1,6 @@
 //! `TieredCache` beside foyer's hybrid cache, as Markdown tables.
 //!
-//! Files go in the temporary directory (`TMPDIR`), and need about 4 GB.
+//! Files go in the temporary directory (`TMPDIR`), and need about 5 GB.
 
 mod compare;
 mod process;

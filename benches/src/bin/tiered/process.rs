@@ -17,9 +17,9 @@ pub fn resident_bytes() -> f64 {
     1024.0 * proc_field("status", "RssAnon:")
 }
 
-/// The bytes passed to calls that write.
+/// The bytes of the pages that it has made dirty, which the disk will have to take.
 pub fn written_bytes() -> f64 {
-    proc_field("io", "wchar:")
+    proc_field("io", "write_bytes:")
 }
 
 /// The room that a flat directory really takes. Off Unix, the sum of its files' lengths.

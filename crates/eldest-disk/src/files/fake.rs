@@ -518,6 +518,18 @@ impl File for FakeFile {
         self.write_to(&parts.concat(), Some(offset as usize))
     }
 
+    fn allocate(&self, offset: u64, len: u64) {
+        let mut disk = self.fs.0.lock();
+        let added = ((offset + len) as usize).saturating_sub(disk.files[self.inode].bytes.len());
+        if disk.has_room(self.inode, added) {
+            write_into(
+                &mut disk.files[self.inode].bytes,
+                (offset + len) as usize,
+                &[],
+            );
+        }
+    }
+
     fn set_len(&self, len: u64) -> io::Result<()> {
         let mut disk = self.fs.disk(Op::Truncate, &self.name())?;
         let file = &mut disk.files[self.inode];

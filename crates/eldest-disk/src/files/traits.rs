@@ -67,6 +67,8 @@ pub(crate) trait File: Send + Sync {
     /// Writes the parts, or their start, one after the other.
     fn write_at(&self, parts: &[IoSlice<'_>], offset: u64) -> io::Result<usize>;
     fn set_len(&self, len: u64) -> io::Result<()>;
+    /// Advice to extend the file over this range, with zeros that have their blocks already.
+    fn allocate(&self, _offset: u64, _len: u64) {}
     fn sync(&self) -> io::Result<()>;
 
     /// Appends one read of at most `limit` bytes to `buffer`, which has room for them.

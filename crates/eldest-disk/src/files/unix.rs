@@ -140,6 +140,11 @@ impl File for UnixFile {
         }
     }
 
+    #[cfg(target_os = "linux")]
+    fn allocate(&self, offset: u64, len: u64) {
+        let _ = rustix::fs::fallocate(&self.0, rustix::fs::FallocateFlags::empty(), offset, len);
+    }
+
     fn set_len(&self, len: u64) -> io::Result<()> {
         self.0.set_len(len)
     }

@@ -22,6 +22,8 @@ const ACK: &str = "acknowledged";
 const KEYS: u8 = 24;
 const MAX_VALUE_LEN: usize = 9000;
 const DISK_SIZE: u64 = 512 << 10;
+/// So large that files are extended ahead of their records. One child in six has it.
+const LARGE_DISK_SIZE: u64 = 1 << 30;
 
 /// A key's new value, or with no key an `evict_all`.
 type Step = (Option<String>, Option<Bytes>);
@@ -41,7 +43,7 @@ fn steps(seed: u64) -> impl Iterator<Item = Step> {
 }
 
 fn builder(dir: &Path) -> TieredBuilder {
-    TieredCache::builder(dir, 1, DISK_SIZE)
+    TieredCache::builder(dir, 1, LARGE_DISK_SIZE)
 }
 
 fn run(cache: &TieredCache, step: Step) {
@@ -62,7 +64,14 @@ fn apply(entries: &mut HashMap<String, Bytes>, step: Step) {
 
 fn write_until_killed(dir: &Path, seed: u64) {
     println!("{ACK}");
-    let cache = builder(dir).packed().durable(seed % 10 == 9);
+    let size = if seed % 6 == 5 {
+        LARGE_DISK_SIZE
+    } else {
+        DISK_SIZE
+    };
+    let cache = TieredCache::builder(dir, 1, size)
+        .packed()
+        .durable(seed % 10 == 8);
     let cache = cache.open().unwrap();
     for step in steps(seed) {
         // Panics, and so ends the child, if the parent has died.

@@ -61,9 +61,9 @@ use std::ops::{Deref, DerefMut};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::time::{Duration, Instant};
 
 use bytes::{Buf, Bytes};
+use eldest::tier::clock;
 use parking_lot::{Mutex, MutexGuard};
 
 use self::format::{MAX_RECORD_LEN, RECORD_FIXED_LEN, Record, hash_key};
@@ -86,7 +86,7 @@ const MAX_COPIED_LEN: usize = 8 << 10;
 
 /// Looking for the control file at its path costs half as much as a small put, so puts that follow
 /// one another this closely share one look. Tests on the fake disk must not depend on timing.
-const PATH_CHECK_INTERVAL: Duration = Duration::from_micros(if cfg!(test) { 0 } else { 50 });
+const PATH_CHECK_NANOS: u64 = if cfg!(test) { 0 } else { 50_000 };
 
 pub(super) struct PackedStore {
     shared: Arc<Shared>,
@@ -95,8 +95,7 @@ pub(super) struct PackedStore {
     syncing: Mutex<()>,
     /// A copy of the log's directory and control file, to look for them without its lock.
     home: Mutex<(Arc<Directory>, FileId)>,
-    opened_at: Instant,
-    /// In nanoseconds since `opened_at`. Relaxed: a stale value costs one more look.
+    /// On the monotonic clock. Relaxed: a stale value costs one more look.
     next_path_check: AtomicU64,
     path: PathBuf,
     max_size: u64,
@@ -167,7 +166,6 @@ impl PackedStore {
             shared: log.shared.clone(),
             syncing: Mutex::default(),
             home: Mutex::new((log.home.dir.clone(), log.home.control_id)),
-            opened_at: Instant::now(),
             next_path_check: 0.into(),
             path: options.path.clone(),
             max_size: options.max_size,
@@ -356,11 +354,10 @@ impl Store for PackedStore {
     }
 
     fn put(&self, key: &str, entry: Entry<'_>, context: &dyn Context) -> Result<bool> {
-        let now = self.opened_at.elapsed();
-        if now.as_nanos() as u64 >= self.next_path_check.load(Relaxed) {
+        let now = clock::now();
+        if now >= self.next_path_check.load(Relaxed) {
             self.reattach_if(Directory::has_lost_journal)?;
-            let next = now + PATH_CHECK_INTERVAL;
-            self.next_path_check.store(next.as_nanos() as u64, Relaxed);
+            self.next_path_check.store(now + PATH_CHECK_NANOS, Relaxed);
         }
         let (mut head, body) = self.encode(key, entry);
         self.write((head.len() + body.len()) as u64, context, |log| {

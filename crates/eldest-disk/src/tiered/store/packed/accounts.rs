@@ -17,8 +17,10 @@ pub(super) struct Account {
     pub(super) tail: Vec<(Slot, bool)>,
     /// What reading the tail would cost an opening, in bytes.
     pub(super) tail_cost: u64,
-    /// Of the file.
+    /// Where the next record goes.
     pub(super) len: u64,
+    /// If it is beyond `len`, how far the file may have been extended with zeros.
+    pub(super) extended_len: u64,
     pub(super) live_count: u64,
     /// The weight of the live records.
     pub(super) live_bytes: u64,
@@ -38,17 +40,23 @@ impl Account {
             tail: Vec::new(),
             tail_cost: 0,
             len: HEADER_LEN,
+            extended_len: 0,
             live_count: 0,
             live_bytes: 0,
         }
     }
 
-    /// The file's length once its tail has a summary.
+    /// Its length once its tail has a summary.
     pub(super) fn full_len(&self) -> u64 {
         match self.tail.len() {
             0 => self.len,
             count => self.len + Summary::len_of(count),
         }
+    }
+
+    /// The block size is a power of two, and this runs twice for every write.
+    fn room(&self, block_size: u64) -> u64 {
+        (self.full_len().max(self.extended_len) + block_size - 1) & !(block_size - 1)
     }
 
     /// The summary that has the record at `offset`, unless that is in the tail.
@@ -104,7 +112,7 @@ impl Accounts {
     }
 
     pub(super) fn room_of(&self, account: &Account) -> u64 {
-        account.full_len().next_multiple_of(self.block_size)
+        account.room(self.block_size)
     }
 
     pub(super) fn totals(&self, queue: Queue) -> Totals {
@@ -211,9 +219,7 @@ impl std::ops::Index<u32> for Accounts {
 
 fn count(totals: &mut [Totals; 2], block_size: u64, account: &Account, by: fn(u64, u64) -> u64) {
     let totals = &mut totals[account.header.queue as usize];
-    // The block size is a power of two, and this runs twice for every write.
-    let room = (account.full_len() + block_size - 1) & !(block_size - 1);
-    totals.room = by(totals.room, room);
+    totals.room = by(totals.room, account.room(block_size));
     totals.live_count = by(totals.live_count, account.live_count);
     totals.live_bytes = by(totals.live_bytes, account.live_bytes);
 }

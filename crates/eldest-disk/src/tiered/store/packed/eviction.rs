@@ -182,8 +182,7 @@ impl Log {
                     Keep::All => account.live_bytes,
                 };
                 let is_mostly_kept = 4 * kept >= 3 * self.accounts.room_of(account);
-                self.accounts.close(id);
-                self.summarize(id)?;
+                self.close_segment(id)?;
                 if is_mostly_kept {
                     return self.protect(id).map(|()| 0);
                 }

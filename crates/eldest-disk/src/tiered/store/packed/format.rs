@@ -21,7 +21,7 @@ pub(super) const MAX_RUN_RECORDS: usize = 4096;
 pub(super) const OFFSET_BITS: u32 = 25;
 pub(super) const MAX_RECORD_LEN: u64 = u64::MAX >> OFFSET_BITS;
 /// Far beyond any count of segments, and far from overflow.
-const MAX_NUMBER: u64 = 1 << 62;
+pub(super) const MAX_NUMBER: u64 = 1 << 62;
 
 fn checksum(seed: u64, bytes: &[u8]) -> u64 {
     XxHash3_64::oneshot_with_seed(seed, bytes)

@@ -138,7 +138,7 @@ impl Home {
         // First, so that a full disk leaves the directory as it was.
         dir.remove(NEW_CONTROL)?;
         let written = dir.create_to_update(NEW_CONTROL).and_then(|file| {
-            write_all(&*file, 0, &control.encode(), &[])?;
+            write_all(&*file, 0, &[&control.encode()])?;
             if durable { file.sync() } else { Ok(()) }
         });
         if let Err(cause) = written {
@@ -165,7 +165,7 @@ impl Home {
 
     /// In place, so that it takes no room. A write that is torn leaves no segment valid.
     pub(super) fn rewrite_control(&mut self, control: Control, durable: bool) -> Result<()> {
-        write_all(&*self.control_file, 0, &control.encode(), &[])
+        write_all(&*self.control_file, 0, &[&control.encode()])
             .map_err(|cause| self.dir.error("write", JOURNAL, cause))?;
         if durable {
             self.sync_control()?;

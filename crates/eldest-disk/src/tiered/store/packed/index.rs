@@ -18,8 +18,9 @@ const SPLIT_LEN: usize = 4096;
 const MAX_DEPTH: u32 = 32 - SHARD_BITS;
 const MIN_CAPACITY: usize = 8;
 
-/// A record's place. All zeros is an empty place in a table.
+/// A record's place. Packed, so that it takes 24 bytes with its fingerprint.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
+#[repr(C, packed)]
 pub(super) struct Location {
     hash: u64,
     len_and_offset: u64,
@@ -27,7 +28,7 @@ pub(super) struct Location {
     /// Among the records of its run.
     pub(super) number: u16,
     /// The segment's lap in which it was last hit, or 0.
-    pub(super) hit_lap: u16,
+    pub(super) hit_lap: u8,
 }
 
 impl Location {
@@ -52,14 +53,27 @@ impl Location {
     pub(super) fn is_at(&self, segment: u32, slot: Slot) -> bool {
         self.segment == segment && self.slot() == slot
     }
-
-    fn is_empty(&self) -> bool {
-        self.len_and_offset == 0
-    }
 }
 
 pub(super) struct Index {
     shards: Box<[Mutex<Shard>]>,
+}
+
+/// Gathers locations by shard, so that each table is then built once, in the processor's cache.
+pub(super) struct Loader([Vec<Location>; 1 << SHARD_BITS]);
+
+impl Loader {
+    pub(super) fn new() -> Self {
+        Self(std::array::from_fn(|_| Vec::new()))
+    }
+
+    pub(super) fn push(&mut self, location: Location) {
+        self.0[shard_of(location.hash)].push(location);
+    }
+}
+
+fn shard_of(hash: u64) -> usize {
+    hash as usize % (1 << SHARD_BITS)
 }
 
 /// How far a pass over the tables has come.
@@ -71,19 +85,24 @@ pub(super) struct Cursor {
 
 impl Index {
     pub(super) fn new() -> Self {
-        let shard = |_| {
-            Mutex::new(Shard {
-                directory: vec![0],
-                tables: vec![Table::default()],
-            })
-        };
+        let shard = |_| Mutex::new(Shard::new(&[], &mut Vec::new()));
         Self {
             shards: (0..1 << SHARD_BITS).map(shard).collect(),
         }
     }
 
     fn shard(&self, hash: u64) -> &Mutex<Shard> {
-        &self.shards[hash as usize % (1 << SHARD_BITS)]
+        &self.shards[shard_of(hash)]
+    }
+
+    /// Replaces all that it holds. Returns the locations that were left out because their hash
+    /// had one already.
+    pub(super) fn load(&self, loader: Loader) -> Vec<Location> {
+        let mut repeats = Vec::new();
+        for (shard, locations) in self.shards.iter().zip(loader.0) {
+            *shard.lock() = Shard::new(&locations, &mut repeats);
+        }
+        repeats
     }
 
     /// Runs `visit` under the shard's lock, if the hash has a location.
@@ -138,7 +157,7 @@ impl Index {
         for shard in &self.shards {
             for table in &shard.lock().tables {
                 len += table.len;
-                bytes += size_of_val(&*table.places);
+                bytes += size_of_val(&*table.places) + table.fingerprints.len();
                 largest = largest.max(table.len);
             }
         }
@@ -153,6 +172,24 @@ struct Shard {
 }
 
 impl Shard {
+    fn new(locations: &[Location], repeats: &mut Vec<Location>) -> Self {
+        let count = locations.len().div_ceil(SPLIT_LEN).next_power_of_two();
+        let mut shard = Self {
+            directory: (0..count as u32).collect(),
+            tables: Vec::with_capacity(count),
+        };
+        let mut lens = vec![0; count];
+        locations
+            .iter()
+            .for_each(|it| lens[shard.position(it.hash)] += 1);
+        let table = |len| Table::new(count.ilog2(), len, std::iter::empty());
+        shard.tables.extend(lens.into_iter().map(table));
+        for &location in locations {
+            repeats.extend(shard.table(location.hash).insert(location));
+        }
+        shard
+    }
+
     fn position(&self, hash: u64) -> usize {
         (hash >> SHARD_BITS) as usize & (self.directory.len() - 1)
     }
@@ -192,7 +229,14 @@ struct Table {
     /// How many bits, after the shard's, its hashes share.
     depth: u32,
     len: usize,
+    /// For each place, a byte of its hash, or 0 if it is empty. A probe reads little else.
+    fingerprints: Box<[u8]>,
     places: Box<[Location]>,
+}
+
+/// From the bits that matter least to the place in a table.
+fn fingerprint(hash: u64) -> u8 {
+    ((hash >> 32) as u8).max(1)
 }
 
 impl Table {
@@ -202,6 +246,7 @@ impl Table {
         let mut table = Self {
             depth,
             len: 0,
+            fingerprints: vec![0; capacity].into(),
             places: vec![Location::default(); capacity].into(),
         };
         locations.for_each(|location| _ = table.insert(location));
@@ -209,7 +254,8 @@ impl Table {
     }
 
     fn iter(&self) -> impl Iterator<Item = Location> {
-        self.places.iter().copied().filter(|it| !it.is_empty())
+        let places = self.places.iter().zip(&self.fingerprints);
+        places.filter_map(|(&place, &fingerprint)| (fingerprint != 0).then_some(place))
     }
 
     fn is_full(&self) -> bool {
@@ -230,9 +276,9 @@ impl Table {
 
     /// The hash's place, or else the empty one that it would take.
     fn find(&self, hash: u64) -> Result<usize, usize> {
-        let mut at = self.home(hash);
-        while let Some(place) = self.places.get(at).filter(|it| !it.is_empty()) {
-            if place.hash == hash {
+        let (mut at, wanted) = (self.home(hash), fingerprint(hash));
+        while let Some(&found @ 1..) = self.fingerprints.get(at) {
+            if found == wanted && self.places[at].hash == hash {
                 return Ok(at);
             }
             at = self.next(at);
@@ -241,22 +287,28 @@ impl Table {
     }
 
     fn insert(&mut self, location: Location) -> Option<Location> {
-        let (Ok(at) | Err(at)) = self.find(location.hash);
-        let old = std::mem::replace(&mut self.places[at], location);
-        self.len += usize::from(old.is_empty());
-        (!old.is_empty()).then_some(old)
+        match self.find(location.hash) {
+            Ok(at) => Some(std::mem::replace(&mut self.places[at], location)),
+            Err(at) => {
+                (self.fingerprints[at], self.places[at]) = (fingerprint(location.hash), location);
+                self.len += 1;
+                None
+            }
+        }
     }
 
     /// Moves later locations back into the gap, so that no probe stops short of them.
     fn remove(&mut self, hash: u64) -> Option<Location> {
         let mut gap = self.find(hash).ok()?;
-        let removed = take(&mut self.places[gap]);
+        let removed = self.places[gap];
+        self.fingerprints[gap] = 0;
         let mut at = self.next(gap);
-        while !self.places[at].is_empty() {
+        while self.fingerprints[at] != 0 {
             let home = self.home(self.places[at].hash);
             // The distances wrap round, which keeps their order.
             if at.wrapping_sub(home) >= at.wrapping_sub(gap) {
-                self.places.swap(gap, at);
+                self.fingerprints.swap(gap, at);
+                self.places[gap] = self.places[at];
                 gap = at;
             }
             at = self.next(at);

@@ -46,8 +46,9 @@ pub(in crate::tiered) fn inspect(dir: &Arc<Directory>, verify: bool) -> Result<O
             continue;
         }
         let is_damage = |cause: &io::Error| cause.kind() == ErrorKind::InvalidData;
+        let read = || read_segment(&&*file, control.seed, salt);
         // A running cache may be rewriting the header, so ask twice.
-        let contents = match read_segment(&&*file, salt).or_else(|_| read_segment(&&*file, salt)) {
+        let contents = match read().or_else(|_| read()) {
             Ok(contents) => contents,
             Err(cause) if is_damage(&cause) => {
                 found.report.add(Finding::BadSegment { name });

@@ -12,7 +12,7 @@ use super::format::{
 use super::home::Home;
 use super::index::{Cursor, Location};
 use super::repair::Repair;
-use super::scan::SMALL_RECORD_LEN;
+use super::scan::{PADDING_LEN, SMALL_RECORD_LEN};
 use super::segment::{Segment, weight, write_all};
 use super::shared::Shared;
 use crate::error::Result;
@@ -29,6 +29,8 @@ const SEGMENTS_PER_STORE: u64 = 64;
 const MAX_TAIL_COST: u64 = 2 << 20;
 /// A shorter tail is left as it is on closing, or brief uses would pile up tiny summaries.
 const MIN_TAIL_COST: u64 = 64 << 10;
+/// Shorter records mostly fall in a page that the file has already.
+const MIN_EXTENDING_LEN: u64 = 1024;
 
 pub(super) struct Log {
     pub(super) shared: Arc<Shared>,
@@ -152,7 +154,7 @@ impl Log {
         let (offset, mark) = (self.mark_offset(&location), slot.mark(segment.salt, false));
         self.note_unsynced(id, &file);
         // On an error the location stays, so that the next try finds it.
-        write_all(&*file, offset, &mark, &[])
+        write_all(&*file, offset, &[&mark])
             .map_err(|cause| segment.record_error("write", slot, cause))?;
         let location = self.shared.index.remove(hash).unwrap_or(location);
         self.count_dead(&location);
@@ -198,6 +200,7 @@ impl Log {
     ) -> Result<Location> {
         let len = (head.len() + body.len()) as u64;
         let id = self.segment_for(queue, len, count)?;
+        let zeros = self.extend(id, len, count);
         let account = &self.accounts[id];
         let (salt, start) = (account.segment.salt, account.len);
         let for_each_record = |head: &mut [u8], change: fn(Salt, u64, &mut [u8]) -> Slot| {
@@ -206,7 +209,7 @@ impl Log {
             })
         };
         for_each_record(head, place);
-        let written = self.write_at_end(id, head, body);
+        let written = self.write_at_end(id, &[head, body, zeros]);
         // So that the caller can try again, should this or a sync fail.
         for_each_record(head, unplace);
         written?;
@@ -227,6 +230,55 @@ impl Log {
         }))
     }
 
+    /// Extends the file ahead of an append, where that makes the next ones cheaper. Returns zeros to
+    /// write with the records.
+    ///
+    /// On ext4, a write that needs a new page or two spends half its time on getting them one by
+    /// one, and a large write a third of its time on reserving blocks.
+    fn extend(&mut self, id: u32, len: u64, count: usize) -> &'static [u8] {
+        static ZEROS: [u8; PADDING_LEN as usize] = [0; PADDING_LEN as usize];
+        let account = &self.accounts[id];
+        let (start, end) = (account.len, account.len + len);
+        let most = self.segment_len / 8;
+        let is_useful =
+            len >= MIN_EXTENDING_LEN && end > account.extended_len && most >= PADDING_LEN;
+        // A sync would take the zeros to the disk.
+        if !is_useful
+            || self.options.durable
+            || self.room() + self.room_to_append(len, count) + most > self.budget
+        {
+            return &[];
+        }
+        let (extended_len, zeros) = if len < PADDING_LEN / 2 {
+            let padded = end.next_multiple_of(PADDING_LEN);
+            (padded, &ZEROS[..(padded - end) as usize])
+        } else {
+            let ahead = (start + most).min(self.segment_len).max(end);
+            if let Ok(file) = account.segment.existing_file() {
+                file.allocate(start, ahead - start);
+            }
+            (ahead, &[][..])
+        };
+        self.accounts
+            .update(id, |it| it.extended_len = extended_len);
+        zeros
+    }
+
+    /// Ends a segment with its summary, and gives back the room that it has no more use for.
+    pub(super) fn close_segment(&mut self, id: u32) -> Result<()> {
+        self.accounts.close(id);
+        self.summarize(id)?;
+        self.trim(id);
+        Ok(())
+    }
+
+    fn trim(&mut self, id: u32) {
+        if self.accounts[id].extended_len > self.accounts[id].len {
+            // If it fails, the zeros go on being counted.
+            let _ = self.truncate(id);
+        }
+    }
+
     /// The queue's open segment, ready for `count` more records of `len` bytes in all.
     fn segment_for(&mut self, queue: Queue, len: u64, count: usize) -> Result<u32> {
         let Some(id) = self.accounts.open_segment(queue) else {
@@ -235,8 +287,7 @@ impl Log {
         let account = &self.accounts[id];
         let full_len = account.full_len() + len + Summary::len_of(count);
         if full_len > self.segment_len && account.len > HEADER_LEN {
-            self.accounts.close(id);
-            self.summarize(id)?;
+            self.close_segment(id)?;
             self.discard_if_empty(id);
             return self.create_segment(queue);
         }
@@ -259,8 +310,7 @@ impl Log {
         };
         let account = Account::new(segment.clone(), queue, segment.number);
         let header = account.header.encode(segment.salt);
-        let mut written =
-            write_all(&*file, 0, &header, &[]).map_err(|it| segment.error("write", it));
+        let mut written = write_all(&*file, 0, &[&header]).map_err(|it| segment.error("write", it));
         if written.is_ok() && self.options.durable {
             let synced = file.sync().map_err(|cause| segment.error("sync", cause));
             written = synced.and_then(|()| self.home.dir.sync());
@@ -306,7 +356,7 @@ impl Log {
         let mut bytes = Summary::encode_start(salt, summary.offset, account.header.last_summary);
         bytes.reserve(Summary::len_of(account.tail.len()) as usize);
         (account.tail.iter()).for_each(|(slot, is_live)| slot.encode(salt, *is_live, &mut bytes));
-        self.write_at_end(id, &bytes, &[])?;
+        self.write_at_end(id, &[&bytes])?;
         // A header that outlived its summary would cost the whole segment.
         self.sync_now(id)?;
         self.accounts.update(id, |account| {
@@ -322,10 +372,13 @@ impl Log {
     pub(super) fn summarize_open_segments(&mut self) -> Result<()> {
         self.repair()?;
         for queue in [Queue::Probation, Queue::Protected] {
-            let open = self.accounts.open_segment(queue);
-            if let Some(id) = open.filter(|&id| self.accounts[id].tail_cost >= MIN_TAIL_COST) {
+            let Some(id) = self.accounts.open_segment(queue) else {
+                continue;
+            };
+            if self.accounts[id].tail_cost >= MIN_TAIL_COST {
                 self.summarize(id)?;
             }
+            self.trim(id);
         }
         Ok(())
     }
@@ -337,15 +390,15 @@ impl Log {
 
     /// Writes in place what the accounts already take as written. A failure is repaired later.
     pub(super) fn overwrite(&mut self, id: u32, offset: u64, bytes: Vec<u8>) -> Result<()> {
-        let written = self.write(id, offset, &bytes, &[]);
+        let written = self.write(id, offset, &[&bytes]);
         if written.is_err() {
             self.repairs.push((id, Repair::Write(offset, bytes)));
         }
         written
     }
 
-    fn write_at_end(&mut self, id: u32, head: &[u8], body: &[u8]) -> Result<()> {
-        let written = self.write(id, self.accounts[id].len, head, body);
+    fn write_at_end(&mut self, id: u32, parts: &[&[u8]]) -> Result<()> {
+        let written = self.write(id, self.accounts[id].len, parts);
         if let Err(error) = &written {
             // Whole records may have arrived, which the index will not know.
             self.repairs.push((id, Repair::Truncate));
@@ -357,10 +410,10 @@ impl Log {
         written
     }
 
-    pub(super) fn write(&mut self, id: u32, offset: u64, head: &[u8], body: &[u8]) -> Result<()> {
+    pub(super) fn write(&mut self, id: u32, offset: u64, parts: &[&[u8]]) -> Result<()> {
         let file = self.accounts[id].segment.existing_file()?;
         self.note_unsynced(id, &file);
-        write_all(&*file, offset, head, body)
+        write_all(&*file, offset, parts)
             .map_err(|cause| self.accounts[id].segment.error("write", cause))
     }
 }

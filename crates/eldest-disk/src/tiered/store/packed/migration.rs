@@ -5,6 +5,7 @@
 //! files are deleted after its record is written, so the two layouts never both take their full
 //! room, and a kill loses nothing.
 
+use std::io::ErrorKind;
 use std::sync::Arc;
 
 use super::PackedStore;
@@ -59,10 +60,7 @@ pub(super) fn finish(
         Ok::<_, Error>(())
     };
     for (disk_key, committed) in scan.replay.index.iter_committed() {
-        if let Some(mut values) = ValueReader::open_all(dir, disk_key, &committed.lengths)? {
-            // A file that cannot be read is damage, which must not keep the cache shut.
-            let [header, body] =
-                [HEADER, BODY].map(|at| values[at].read_whole().unwrap_or_default());
+        if let Some([header, body]) = read(dir, disk_key, &committed.lengths)? {
             let sound = Header::parse(&header).filter(|it| it.is_sound(disk_key, &body));
             match sound.and_then(|it| Some((str::from_utf8(it.key).ok()?, it))) {
                 Some((key, header)) => {
@@ -88,6 +86,24 @@ pub(super) fn finish(
     }
     delete(&mut batch)?;
     end(dir, options.durable)
+}
+
+/// An entry's header and value. One that cannot be read comes back empty, and so as damaged: it must
+/// not keep the cache shut.
+fn read(dir: &Arc<Directory>, disk_key: &str, lengths: &[u64]) -> Result<Option<[Vec<u8>; 2]>> {
+    let values = match ValueReader::open_all(dir, disk_key, lengths) {
+        Err(error) if error.kind() == ErrorKind::PermissionDenied => {
+            return Ok(Some(Default::default()));
+        }
+        // Such as too many open files, which is no reason to lose the entry.
+        opened => opened?,
+    };
+    Ok(values.map(
+        |mut values| match [HEADER, BODY].map(|at| values[at].read_whole()) {
+            [Ok(header), Ok(body)] => [header, body],
+            _ => Default::default(),
+        },
+    ))
 }
 
 /// `free` deletes the files of the entries that have been moved.

@@ -5,9 +5,9 @@ use std::io::ErrorKind;
 use std::sync::Arc;
 
 use super::accounts::Account;
-use super::format::{Control, HEADER_LEN, Queue, Record, State, segment_name};
+use super::format::{Control, HEADER_LEN, MAX_NUMBER, Queue, Record, State, segment_name};
 use super::home::{Home, Layout, create_directory, list_segments, random_seed};
-use super::index::Location;
+use super::index::{Loader, Location};
 use super::log::Log;
 use super::migration;
 use super::repair::{Repair, delete_segment};
@@ -60,10 +60,16 @@ impl Log {
             }
         };
         let mut log = Self::new(Arc::new(Shared::new(home.control.seed)), options, home);
+        let mut loader = Loader::new();
         for number in numbers {
             match is_new || number < log.home.control.floor {
                 true => log.delete_old_file(number),
-                false => log.load(number, &mut report)?,
+                false => log.load(number, &mut loader, &mut report)?,
+            }
+        }
+        for location in log.shared.index.load(loader) {
+            if let Some(other) = log.shared.index.insert(location) {
+                log.resolve(other, location);
             }
         }
         log.choose_segment_len();
@@ -85,7 +91,7 @@ impl Log {
         }
     }
 
-    fn load(&mut self, number: u64, report: &mut Report) -> Result<()> {
+    fn load(&mut self, number: u64, loader: &mut Loader, report: &mut Report) -> Result<()> {
         let segment = self.shared.segment(&self.home.dir, number);
         let (name, mut account) = (
             segment.name(),
@@ -97,7 +103,8 @@ impl Log {
             Ok(Found::File(file, stat)) => {
                 account.len = stat.len;
                 let file = segment.keep_open(file);
-                read_segment(&&*file, segment.salt).map_err(|_| Finding::BadSegment { name })
+                read_segment(&&*file, self.shared.seed, segment.salt)
+                    .map_err(|_| Finding::BadSegment { name })
             }
             Ok(Found::Nothing | Found::Other) => return Ok(()),
             Err(error) if error.kind() == ErrorKind::PermissionDenied => {
@@ -107,9 +114,13 @@ impl Log {
             Err(error) => return Err(error),
         };
         match read {
-            Ok(contents) => self.adopt(account, contents, report),
+            Ok(contents) => self.adopt(account, contents, loader, report),
             Err(finding) => {
                 report.add(finding);
+                // So that a clear covers it. A stranger's name must not use up the numbers, though.
+                if number < MAX_NUMBER / 2 {
+                    self.next_number = self.next_number.max(number + 1);
+                }
                 // It may be readable another time, with records that no removal has reached.
                 let id = self.register(account);
                 self.repairs.push((id, Repair::Discard));
@@ -118,7 +129,13 @@ impl Log {
         Ok(())
     }
 
-    fn adopt(&mut self, mut account: Account, contents: Contents, report: &mut Report) {
+    fn adopt(
+        &mut self,
+        mut account: Account,
+        contents: Contents,
+        loader: &mut Loader,
+        report: &mut Report,
+    ) {
         let segment = account.segment.clone();
         report_damage(&segment.name(), &contents, report);
         let live = || contents.records.iter().filter(|it| it.state == State::Live);
@@ -129,24 +146,19 @@ impl Log {
             .iter()
             .map(|it| it.slot.len.min(SMALL_RECORD_LEN))
             .sum();
-        account.len = contents.len;
+        (account.len, account.extended_len) = (contents.len, contents.file_len);
         account.live_count = live().count() as u64;
         account.live_bytes = live().map(|it| weight(it.slot)).sum();
         account.summaries = contents.summaries;
         self.next_number = (self.next_number).max(segment.number.max(account.header.turn) + 1);
         let id = self.register(account);
 
-        if contents.end != End::Clean {
+        if contents.file_len > contents.len {
             self.repairs.push((id, Repair::Truncate));
         }
         for found in &contents.records {
             match found.state {
-                State::Live => {
-                    let location = Location::new(id, found.slot, found.number);
-                    if let Some(other) = self.shared.index.insert(location) {
-                        self.resolve(location, other);
-                    }
-                }
+                State::Live => loader.push(Location::new(id, found.slot, found.number)),
                 State::Dead => {}
                 State::Damaged => {
                     let mark = found.slot.mark(segment.salt, false).to_vec();

@@ -29,7 +29,7 @@ impl Log {
         while let Some((id, repair)) = self.repairs.pop() {
             let is_repaired = match &repair {
                 Repair::Truncate => self.truncate(id).is_ok(),
-                Repair::Write(offset, bytes) => self.write(id, *offset, bytes, &[]).is_ok(),
+                Repair::Write(offset, bytes) => self.write(id, *offset, &[bytes]).is_ok(),
                 Repair::Discard => false,
             };
             if !is_repaired && let Err(error) = self.discard(id) {
@@ -40,11 +40,13 @@ impl Log {
         Ok(())
     }
 
-    fn truncate(&mut self, id: u32) -> Result<()> {
+    pub(super) fn truncate(&mut self, id: u32) -> Result<()> {
         let file = self.accounts[id].segment.existing_file()?;
         self.note_unsynced(id, &file);
         let account = &self.accounts[id];
-        (file.set_len(account.len)).map_err(|cause| account.segment.error("truncate", cause))
+        (file.set_len(account.len)).map_err(|cause| account.segment.error("truncate", cause))?;
+        self.accounts.update(id, |account| account.extended_len = 0);
+        Ok(())
     }
 
     /// Deletes a segment with all its entries. The file goes first: until it has, a removal must

@@ -14,6 +14,8 @@ use super::format::{
 /// Among records shorter than this, reading ahead is cheaper than a call for each.
 pub(super) const SMALL_RECORD_LEN: u64 = 4096;
 const READ_AHEAD: u64 = 64 << 10;
+/// A file may go on in zeros after its last record. They are written in pieces of this length.
+pub(super) const PADDING_LEN: u64 = 64 << 10;
 
 /// A segment's bytes.
 pub(super) trait Input {
@@ -51,6 +53,7 @@ pub(super) struct Contents {
     pub(super) tail_count: usize,
     /// Where the sound part of the file ends.
     pub(super) len: u64,
+    pub(super) file_len: u64,
     pub(super) end: End,
 }
 
@@ -60,7 +63,7 @@ pub(super) fn damage(cause: &'static str) -> io::Error {
 
 /// An error means that nothing in the segment can be trusted: without its summary, a run's records
 /// would all look live.
-pub(super) fn read_segment(input: &dyn Input, salt: Salt) -> io::Result<Contents> {
+pub(super) fn read_segment(input: &dyn Input, seed: u64, salt: Salt) -> io::Result<Contents> {
     let header = Header::parse(salt, &input.read(0, HEADER_LEN)?);
     let header = header.ok_or_else(|| damage("its header does not match its checksum"))?;
     let mut runs = Vec::new();
@@ -76,11 +79,39 @@ pub(super) fn read_segment(input: &dyn Input, salt: Salt) -> io::Result<Contents
         records: Vec::with_capacity(runs.iter().map(|(_, run)| run.len()).sum()),
         tail_count: 0,
         len: Summary::end_of(header.last_summary),
+        // After the header, which a running cache writes last.
+        file_len: input.file_len()?,
         end: End::Clean,
     };
     (runs.into_iter().rev()).for_each(|(_, run)| contents.records.extend(run));
     contents.end = read_tail(input, salt, &mut contents)?;
+    if let Some(&Found { slot, .. }) = contents.records.last()
+        && contents.tail_count > 0
+        && is_torn(input, (seed, salt), slot)?
+    {
+        contents.records.pop();
+        contents.tail_count -= 1;
+        (contents.len, contents.end) = (slot.offset, End::Torn);
+    }
     Ok(contents)
+}
+
+/// In a file that was extended ahead, a write that is cut off leaves a record that ends in zeros.
+fn is_torn(input: &dyn Input, (seed, salt): (u64, Salt), slot: Slot) -> io::Result<bool> {
+    Ok(input.read(slot.offset + slot.len - 1, 1)? == [0]
+        && Record::parse(seed, salt, slot, &input.read(slot.offset, slot.len)?).is_none())
+}
+
+/// Why there is no record at `offset`.
+fn end_at(input: &dyn Input, salt: Salt, offset: u64, rest: u64) -> io::Result<End> {
+    let bytes = input.read(offset, rest.min(PADDING_LEN))?;
+    Ok(match bytes.iter().rposition(|&byte| byte != 0) {
+        None => End::Clean,
+        Some(last) if (last as u64) < SLOT_LEN || rest < RECORD_FIXED_LEN => End::Torn,
+        // A summary counts only once the header points to it.
+        _ if Summary::parse_start(salt, offset, &bytes).is_some() => End::Torn,
+        _ => End::Damaged,
+    })
 }
 
 /// The summary before this one, and the records between the two.
@@ -112,13 +143,12 @@ pub(super) fn read_summary(
 
 /// Goes from record to record after the last summary, up to the first that is amiss.
 fn read_tail(input: &dyn Input, salt: Salt, contents: &mut Contents) -> io::Result<End> {
-    let file_len = input.file_len()?;
     let (mut buffer, mut buffer_offset, mut is_small) = (Vec::new(), contents.len, false);
     loop {
         let offset = contents.len;
-        let rest = match file_len.saturating_sub(offset) {
+        let rest = match contents.file_len.saturating_sub(offset) {
             0 => return Ok(End::Clean),
-            ..RECORD_FIXED_LEN => return Ok(End::Torn),
+            rest @ ..RECORD_FIXED_LEN => return end_at(input, salt, offset, rest),
             rest => rest,
         };
         if offset + RECORD_FIXED_LEN > buffer_offset + buffer.len() as u64 {
@@ -135,9 +165,7 @@ fn read_tail(input: &dyn Input, salt: Salt, contents: &mut Contents) -> io::Resu
             || slot.len < RECORD_FIXED_LEN
             || contents.tail_count == MAX_RUN_RECORDS
         {
-            // A summary counts only once the header points to it.
-            let summary = Summary::parse_start(salt, offset, bytes);
-            return Ok(summary.map_or(End::Damaged, |_| End::Torn));
+            return end_at(input, salt, offset, rest);
         }
         if slot.len > rest {
             return Ok(End::Torn);

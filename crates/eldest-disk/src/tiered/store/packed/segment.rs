@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::fmt;
 use std::io::{self, ErrorKind, IoSlice};
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU16};
+use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU8};
 use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
@@ -32,7 +32,7 @@ pub(super) struct Segment {
     is_discarded: AtomicBool,
     /// Counts its passes through a queue, from 1. A hit in an earlier lap no longer counts.
     /// Relaxed, like `hit_bytes`: they only guide eviction.
-    lap: AtomicU16,
+    lap: AtomicU8,
     /// The weight of the live records that were hit in this lap.
     hit_bytes: AtomicI64,
 }
@@ -206,15 +206,14 @@ impl Input for &dyn File {
     }
 }
 
-/// Writes `head` and then `body`, as a rule in one system call.
-pub(super) fn write_all(
-    file: &dyn File,
-    mut offset: u64,
-    head: &[u8],
-    body: &[u8],
-) -> io::Result<()> {
-    let mut parts = [IoSlice::new(head), IoSlice::new(body)];
-    let mut parts = &mut parts[..1 + usize::from(!body.is_empty())];
+/// Writes the parts one after the other, as a rule in one system call. There are at most three.
+pub(super) fn write_all(file: &dyn File, mut offset: u64, parts: &[&[u8]]) -> io::Result<()> {
+    let (mut slices, mut count) = ([IoSlice::new(&[]); 3], 0);
+    for part in parts.iter().filter(|part| !part.is_empty()) {
+        slices[count] = IoSlice::new(part);
+        count += 1;
+    }
+    let mut parts = &mut slices[..count];
     while !parts.is_empty() {
         match file.write_at(parts, offset) {
             Ok(0) => return Err(ErrorKind::WriteZero.into()),

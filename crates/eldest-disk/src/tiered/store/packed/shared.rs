@@ -49,7 +49,7 @@ impl Shared {
         hash: u64,
         visit: impl FnOnce(&Arc<Segment>, &mut Location) -> T,
     ) -> Option<T> {
-        let visit = |it: &mut Location| Some(visit(self.segments.read().get(&it.segment)?, it));
+        let visit = |it: &mut Location| Some(visit(self.segments.read().get(&{ it.segment })?, it));
         self.index.with(hash, visit).flatten()
     }
 
@@ -58,7 +58,7 @@ impl Shared {
         let mut segments = None;
         self.index.retain_some(at, |location| {
             let segments = segments.get_or_insert_with(|| self.segments.read());
-            segments.contains_key(&location.segment)
+            segments.contains_key(&{ location.segment })
         })
     }
 

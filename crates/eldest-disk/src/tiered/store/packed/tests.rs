@@ -88,7 +88,12 @@ fn validate(store: &PackedStore, fs: &FakeFs) {
     let (mut len, mut room) = (0, log.leftovers.values().sum());
     for (id, account) in log.accounts.iter() {
         let segment = &account.segment;
-        let contents = read_segment(&&*segment.existing_file().unwrap(), segment.salt).unwrap();
+        let contents = read_segment(
+            &&*segment.existing_file().unwrap(),
+            store.shared.seed,
+            segment.salt,
+        )
+        .unwrap();
         assert_eq!(
             (contents.len, contents.end),
             (account.len, scan::End::Clean)

@@ -189,3 +189,49 @@ fn damage_is_repaired_and_so_reported_once() {
         assert_eq!(open(&fs, MIB).recovery().findings(), []);
     }
 }
+
+#[test]
+fn a_write_that_is_cut_off_in_a_file_extended_ahead_is_no_damage() {
+    for len in [2000, 40_000] {
+        let fs = FakeFs::default();
+        let store = open(&fs, 40 * MIB);
+        put(&store, "first", vec![0; len]);
+        let (name, start) = (
+            &segment_names(&fs)[0],
+            store.lock().accounts[0].len as usize,
+        );
+        put(&store, "second", vec![1; len]);
+        let end = store.lock().accounts[0].len as usize;
+        assert!(fs.contents()[name].len() > end);
+        for cut in (start..start + 50).chain([end - 1, end]) {
+            let fs = fs.after_kill();
+            fs.damage(name, |bytes| bytes[cut..].fill(0));
+            let store = open(&fs, 40 * MIB);
+            assert!(!store.recovery().is_damaged(), "{cut}");
+            assert_eq!(store.usage().len, 1 + u64::from(cut == end));
+            validate(&store, &fs);
+        }
+        drop(store);
+        assert_eq!(fs.contents()[name].len(), end);
+    }
+}
+
+#[test]
+fn records_behind_zeros_stay_lost_when_new_ones_fill_the_gap() {
+    let fs = FakeFs::default();
+    let store = open(&fs, 30 * MIB);
+    put(&store, "a", vec![1; 70_000]);
+    let (name, end) = (
+        &segment_names(&fs)[0],
+        store.lock().accounts[0].len as usize,
+    );
+    put(&store, "k", "old");
+    let fs = fs.after_kill();
+    fs.damage(name, |bytes| {
+        bytes[super::super::format::HEADER_LEN as usize..end].fill(0)
+    });
+    let store = open(&fs, 30 * MIB);
+    store.remove("k", &At(0)).unwrap();
+    put(&store, "a", vec![1; 70_000]);
+    assert_eq!(get(&open(&fs.after_kill(), 30 * MIB), "k"), None);
+}

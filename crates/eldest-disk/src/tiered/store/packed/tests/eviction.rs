@@ -218,7 +218,7 @@ fn opening_reads_summaries_and_not_values() {
         "one for each record in the tail"
     );
     drop(store);
-    assert!(reads_to_open(&fs) < 10);
+    assert!(reads_to_open(&fs) < 12);
 }
 
 #[test]

@@ -2,7 +2,7 @@
 
 use std::sync::atomic::AtomicUsize;
 
-use super::model::{Model, ROOMY, Setup, TIGHT};
+use super::model::{LARGE, Model, ROOMY, Setup, TIGHT};
 use super::*;
 
 /// Enough to evict and copy a few segments.
@@ -107,6 +107,32 @@ fn any_call_may_fail_in_any_way_and_nothing_comes_back() {
 }
 
 #[test]
+fn writes_that_fail_in_files_extended_ahead_bring_nothing_back() {
+    let (fs, mut model) = (
+        FakeFs::default(),
+        Model::new(
+            Setup {
+                keeps_all: false,
+                ..LARGE
+            },
+            0,
+        ),
+    );
+    let (store, mut rng) = (LARGE.open(&fs), fastrand::Rng::with_seed(0));
+    let faults = [
+        Fault::Io,
+        Fault::ShortWrite,
+        Fault::TornWrite,
+        Fault::UnconfirmedWrite,
+    ];
+    fs.inject(move |_, _| faults.get(rng.usize(..30)).copied());
+    for _ in 0..100 {
+        model.step(&store);
+        model.check(&LARGE.open(&fs.after_kill()));
+    }
+}
+
+#[test]
 fn a_disk_that_takes_no_writes_keeps_its_entries() {
     let fs = FakeFs::default();
     let store = open(&fs, MIB);
@@ -120,6 +146,24 @@ fn a_disk_that_takes_no_writes_keeps_its_entries() {
     fs.heal();
     store.remove("1", &At(0)).unwrap();
     assert_eq!(count(&open(&fs.after_kill(), MIB), 0..10), 9);
+}
+
+#[test]
+fn a_segment_that_could_not_be_read_or_deleted_on_opening_does_not_outlast_a_removal() {
+    let removals: [fn(&PackedStore) -> Result<()>; 2] =
+        [|it| it.remove("k", &At(0)), |it| it.clear(&At(0))];
+    for removal in removals {
+        let fs = FakeFs::default();
+        put(&open(&fs, MIB), "k", "old");
+        fs.inject(|op, name| {
+            (op != Op::Stat && op != Op::Open && name.ends_with(".seg")).then_some(Fault::Io)
+        });
+        let store = open(&fs, MIB);
+        assert!(!store.contains("k"));
+        fs.heal();
+        removal(&store).unwrap();
+        assert_eq!(get(&open(&fs.after_kill(), MIB), "k"), None);
+    }
 }
 
 #[test]

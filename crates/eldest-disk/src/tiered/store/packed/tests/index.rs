@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use super::super::format::Slot;
-use super::super::index::{Index, Location};
+use super::super::index::{Index, Loader, Location};
 use super::*;
 
 fn location(hash: u64, segment: u32) -> Location {
@@ -52,10 +52,11 @@ fn an_entry_takes_at_most_40_bytes_and_no_table_grows_large() {
     let (index, mut rng) = (Index::new(), fastrand::Rng::with_seed(1));
     // One shard's part of five million.
     let hashes: Vec<_> = (0..80_000).map(|_| rng.u64(..) << 6).collect();
+    let (_, empty, _) = index.measure();
     let check = |step: usize| {
         if step.is_multiple_of(100) {
             let (len, bytes, largest) = index.measure();
-            assert!(len < 100 || bytes <= 40 * len, "{bytes} for {len}");
+            assert!(bytes <= empty + 40 * len, "{bytes} for {len}");
             assert!(largest < 5200);
         }
     };
@@ -67,4 +68,21 @@ fn an_entry_takes_at_most_40_bytes_and_no_table_grows_large() {
         index.remove(hash).unwrap();
         check(step);
     }
+}
+
+#[test]
+fn a_loaded_index_finds_its_entries_reports_repeats_and_goes_on_growing() {
+    let (index, mut loader) = (Index::new(), Loader::new());
+    let mut rng = fastrand::Rng::with_seed(2);
+    let hashes: Vec<_> = (0..25_000).map(|_| rng.u64(..) << 6).collect();
+    let (loaded, added) = hashes.split_at(10_000);
+    loaded
+        .iter()
+        .for_each(|&hash| loader.push(location(hash, 0)));
+    loader.push(location(hashes[5], 1));
+    assert_eq!(index.load(loader), [location(hashes[5], 0)]);
+    added
+        .iter()
+        .for_each(|&hash| assert_eq!(index.insert(location(hash, 0)), None));
+    assert!(hashes.iter().all(|&hash| index.get(hash).is_some()));
 }

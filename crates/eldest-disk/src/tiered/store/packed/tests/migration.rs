@@ -134,3 +134,24 @@ fn entries_of_another_app_version_are_deleted() {
     .unwrap();
     assert_eq!((store.usage().len, fs.contents().len()), (0, 3));
 }
+
+#[test]
+fn an_unreadable_entry_without_a_checksum_is_dropped() {
+    for (failing, fault) in [(Op::Read, Fault::Io), (Op::Open, Fault::Denied)] {
+        let fs = FakeFs::default();
+        let disk = crate::DiskLruCache::builder("/cache", 1, 2, MIB).file_system(fs.clone());
+        let mut editor = disk
+            .open()
+            .unwrap()
+            .edit(&Digest::of("k").disk_key())
+            .unwrap()
+            .unwrap();
+        editor
+            .set(0, [&[1][..], &[0xff; 8], b"k"].concat())
+            .unwrap();
+        editor.set(1, "body").unwrap();
+        editor.commit().unwrap();
+        fs.inject(move |op, name| (op == failing && name.ends_with(".1")).then_some(fault));
+        assert_eq!(get(&open(&fs, MIB), "k"), None);
+    }
+}

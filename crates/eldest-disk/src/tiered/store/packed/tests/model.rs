@@ -39,6 +39,13 @@ pub(super) const TIGHT: Setup = Setup {
     ..ROOMY
 };
 
+/// Large enough for files to be extended ahead, in both ways.
+pub(super) const LARGE: Setup = Setup {
+    max_size: 40 * MIB,
+    max_len: 40_000,
+    ..ROOMY
+};
+
 impl Setup {
     pub(super) fn durable(self) -> Self {
         Self {
@@ -176,6 +183,7 @@ fn every_setup_agrees_with_the_reference_across_restarts() {
     let setups = [
         ROOMY,
         TIGHT,
+        LARGE,
         ROOMY.durable(),
         TIGHT.durable(),
         Setup {
@@ -201,7 +209,7 @@ fn every_setup_agrees_with_the_reference_across_restarts() {
         for life in 0..12 {
             let store = setup.open(&fs);
             assert!(!store.recovery().is_damaged());
-            for step in 0..200 {
+            for step in 0..if setup.max_size > MIB { 10 } else { 200 } {
                 assert!(model.step(&store));
                 assert!(fs.blocks() * BLOCK <= setup.max_size);
                 if step % 20 == 0 {
