@@ -148,7 +148,7 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
         .take(200)
         .for_each(|&step| segment.step(step));
 
-    let Ok(contents) = scan::read_segment(&segment, segment.salt) else {
+    let Ok(contents) = scan::read_segment(&segment, 0, segment.salt) else {
         return assert!(!segment.is_sound);
     };
     let found = contents.records.iter().filter(|it| it.state == State::Live);
