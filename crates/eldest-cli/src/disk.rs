@@ -14,7 +14,7 @@ const DAMAGED: u8 = 3;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
-    /// List the entries, least recently used first
+    /// List the entries, eldest first
     Ls(Args),
     /// Check the journal, every value's length and a tiered cache's checksums; exit with status 3 on damage
     Check(Args),
@@ -22,7 +22,7 @@ pub enum Command {
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// A DiskLruCache directory, from eldest, OkHttp, Glide, Coil or Android
+    /// A DiskLruCache directory, from eldest, OkHttp, Glide, Coil or Android, or a packed store's
     dir: PathBuf,
     /// Print JSON
     #[arg(long)]
@@ -223,7 +223,10 @@ impl<'a> Problem<'a> {
             | Finding::WrongLength { key, .. }
             | Finding::BadChecksum { key, .. }
             | Finding::UnfinishedEdit { key, .. } => Some(Place::Key(key)),
-            Finding::StrayFile { name, .. } => Some(Place::File(name)),
+            Finding::StrayFile { name, .. }
+            | Finding::BadSegment { name, .. }
+            | Finding::BadRecord { name, .. }
+            | Finding::TornRecord { name, .. } => Some(Place::File(name)),
             _ => None,
         };
         Self {

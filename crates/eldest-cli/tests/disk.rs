@@ -204,3 +204,26 @@ fn what_is_not_a_cache_is_an_error_that_names_the_path() {
         }
     }
 }
+
+#[test]
+fn a_packed_store_is_listed_by_its_own_keys_and_checked() {
+    let dir = tempfile::tempdir().unwrap();
+    let builder = TieredCache::builder(&dir, 1 << 20, 1 << 20);
+    let cache = builder.packed().open().unwrap();
+    for (key, value) in [("removed", "x"), ("/a b", "first"), ("/c", "second")] {
+        cache.put(key, value).unwrap();
+    }
+    cache.remove("removed").unwrap();
+    assert_eq!(disk(&["ls"], &dir).1, "/a b\t5\n/c\t6\n");
+    let (status, found) = disk_json("check", &dir);
+    assert_eq!((status, &found["verified"]), (0, &json!(2)));
+
+    let name = "0000000000000000.seg";
+    let mut bytes = fs::read(dir.path().join(name)).unwrap();
+    *bytes.last_mut().unwrap() ^= 1;
+    fs::write(dir.path().join(name), bytes).unwrap();
+    let (status, found) = disk_json("check", &dir);
+    assert_eq!((status, &found["verified"]), (3, &json!(1)));
+    assert_eq!(found["findings"][0]["code"], "bad_record");
+    assert_eq!(found["findings"][0]["file"], name);
+}
