@@ -1,5 +1,6 @@
 //! The cache itself: in memory, or in memory and on disk.
 
+use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
@@ -14,7 +15,7 @@ use crate::entry;
 /// An allowance for an entry's slot, timer and allocations, so that tiny responses are not free.
 const ENTRY_OVERHEAD: u64 = 256;
 
-/// An entry is two files, and on most file systems even a tiny file takes a 4 KiB block.
+/// Unless it is packed an entry is two files, and on most file systems even a tiny file takes a 4 KiB block.
 /// `count_blocks` would be exact, but would evict from a full directory that was counted in bytes.
 const SMALLEST_ON_DISK: u64 = 8 << 10;
 
@@ -40,13 +41,18 @@ impl Store {
                 .try_build()?;
             return Ok(Self::Memory(cache));
         };
-        let max_entries = disk_size.div_ceil(SMALLEST_ON_DISK);
-        let cache = TieredCache::builder(directory, args.max_size, disk_size)
+        let builder = TieredCache::builder(directory, args.max_size, disk_size)
             .time_to_live_of(|_key, entry| time_to_live(entry))
             .name(NAME)
-            .policy(args.policy)
-            .max_disk_entries(max_entries.try_into().unwrap_or(usize::MAX))
-            .open();
+            .policy(args.policy);
+        let cache = if has_unpacked_cache(directory) {
+            let max_entries = disk_size.div_ceil(SMALLEST_ON_DISK);
+            builder
+                .max_disk_entries(max_entries.try_into().unwrap_or(usize::MAX))
+                .open()
+        } else {
+            builder.packed().open()
+        };
         Ok(Self::Tiered(cache.context("cannot open the disk cache")?))
     }
 
@@ -103,4 +109,10 @@ impl Store {
 
 fn time_to_live(entry: &Bytes) -> Option<Duration> {
     Some(entry::time_to_live(entry, SystemTime::now()))
+}
+
+/// Such a directory stays as it is, so that an earlier release can still open it.
+fn has_unpacked_cache(directory: &Path) -> bool {
+    let has = |name| directory.join(name).exists();
+    (has("journal") || has("journal.bkp")) && !has("journal.packed")
 }

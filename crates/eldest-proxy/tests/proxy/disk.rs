@@ -85,6 +85,21 @@ fn a_stored_version_1_is_served_and_an_unknown_one_is_replaced() {
 }
 
 #[test]
+fn a_new_directory_is_packed_and_an_existing_one_keeps_its_layout() {
+    for exists in [false, true] {
+        let directory = tempdir().unwrap();
+        if exists {
+            TieredCache::open(directory.path(), 1, 1).unwrap();
+        }
+        let site = Site::start(&disk_args(&directory));
+        site.assert_miss("/", "kept");
+        kill_and_restart(site, &directory).assert_hit("/", "kept");
+        let found = eldest_disk::inspect(&directory).unwrap();
+        assert_eq!(found.value_count, Some(if exists { 2 } else { 1 }));
+    }
+}
+
+#[test]
 fn a_directory_that_cannot_be_used_is_named() {
     let file = tempfile::NamedTempFile::new().unwrap();
     let path = file.path().to_str().unwrap();
