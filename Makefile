@@ -97,8 +97,8 @@ bench-tiered-tags: ## The same as bench-tags, for a tiered cache
 bench-disk: ## Benchmark the disk cache (needs a JDK and libokhttp-java)
 	$(DISK_BENCH) --release
 
-bench-tiered: ## Benchmark the tiered cache beside foyer's
-	@$(TIERED_BENCH) --release
+bench-tiered: ## Benchmark the tiered cache beside foyer's; ARGS=--help lists more
+	@$(TIERED_BENCH) --release -- $(ARGS)
 
 bench-proxy: ## Run the proxy under load for a minute (needs wrk and curl)
 	crates/eldest-proxy/load-test.sh

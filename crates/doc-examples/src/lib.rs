@@ -15,6 +15,7 @@ pages! {
     servers: "docs/servers.md",
     disk: "docs/disk.md",
     tiered: "docs/tiered.md",
+    packed: "docs/packed.md",
     fleet: "docs/fleet.md",
     engine_readme: "crates/eldest/README.md",
     disk_readme: "crates/eldest-disk/README.md",

@@ -38,6 +38,10 @@ fn run(args: &[&str]) -> Result<()> {
         ["--scale", entries] => scale::run(entries.parse()?),
         ["--traces", files @ ..] if !files.is_empty() => traces::run(files),
         ["--smoke"] => compare::run(&compare::SMOKE, compare::PACKED).and(scale::run(5000)),
+        ["--help"] => {
+            println!("{USAGE}");
+            Ok(())
+        }
         ["--child", rest @ ..] => sample::run_child(rest),
         _ => Err(USAGE.into()),
     }

@@ -201,9 +201,9 @@ impl TieredBuilder {
     /// Packs the entries into a few large files, instead of two files each. Small values are then
     /// far quicker to write and read, and keys that are used once do not flush the others.
     ///
-    /// The disk size limits the blocks of all the files, and must be at least 64 KiB. A value of up
-    /// to an eighth of it is stored. Entries of the other layout are moved over on opening, and
-    /// from then on the directory opens as packed with or without this option.
+    /// The disk size limits the blocks of all the files. From 64 KiB up, it has room for any value
+    /// of up to an eighth of it. Entries of the other layout are moved over on opening, and from then
+    /// on the directory opens as packed with or without this option.
     pub fn packed(mut self) -> Self {
         self.packed = true;
         self

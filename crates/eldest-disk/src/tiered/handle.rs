@@ -20,7 +20,7 @@ use crate::error::{Error, Result};
 /// # let temp = tempfile::tempdir()?;
 /// # let dir = temp.path();
 /// // 16 MiB in memory and 1 GiB on disk.
-/// let open = || TieredCache::builder(dir, 16 << 20, 1 << 30).count_blocks().open();
+/// let open = || TieredCache::builder(dir, 16 << 20, 1 << 30).packed().open();
 /// let cache = open()?;
 /// assert_eq!(cache.get_with("/logo.svg", || "<svg/>".into()), "<svg/>");
 /// drop(cache);
@@ -144,6 +144,7 @@ impl TieredCache {
     /// # let temp = tempfile::tempdir()?;
     /// let open = || {
     ///     eldest_disk::TieredCache::builder(temp.path(), 1 << 20, 1 << 30)
+    ///         .packed()
     ///         .tags_of(|path, _page| path.split('/').next().map(str::to_owned))
     ///         .open()
     /// };
@@ -178,8 +179,9 @@ impl TieredCache {
         self.tiers.disk.clear_and_sweep()
     }
 
-    /// Finishes pending disk writes, retries failed removals, and saves the order of disk hits.
-    /// After it succeeds, no later process serves a value that an earlier call replaced or removed.
+    /// Finishes pending disk writes, retries failed removals, and unless the store is packed saves
+    /// the order of disk hits. After it succeeds, no later process serves a value that an earlier
+    /// call replaced or removed.
     ///
     /// # Errors
     ///

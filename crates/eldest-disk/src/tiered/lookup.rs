@@ -29,7 +29,7 @@ impl TieredCache {
     /// use eldest_disk::{Source, TieredCache};
     ///
     /// # let temp = tempfile::tempdir()?;
-    /// let cache = TieredCache::open(temp.path(), 1 << 20, 1 << 30)?;
+    /// let cache = TieredCache::builder(temp.path(), 1 << 20, 1 << 30).packed().open()?;
     /// assert_eq!(cache.lookup("a").or_load(|| "1".into()).source, Source::Loader);
     /// assert_eq!(cache.lookup("a").or_load(|| "1".into()).source, Source::Cache);
     ///

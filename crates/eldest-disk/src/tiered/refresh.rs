@@ -28,6 +28,7 @@ use crate::error::Result;
 /// let (queue, work) = mpsc::channel();
 /// let clock = eldest::ManualClock::new();
 /// let rates = eldest_disk::TieredCache::builder(temp.path(), 1 << 20, 1 << 30)
+///     .packed()
 ///     .refresh_after(Duration::from_secs(30))
 ///     .refresher(move |refresh| drop(queue.send(refresh)))
 ///     .clock(clock.clone())
