@@ -48,6 +48,7 @@ fn main() -> ExitCode {
         failures::tests(),
         format::tests(),
         history::tests(),
+        history::cluster_tests(),
         loading::tests(),
         lost_writes::tests(),
         lookup::tests(),

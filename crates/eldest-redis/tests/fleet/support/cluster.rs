@@ -249,6 +249,19 @@ impl Cluster {
         }
     }
 
+    /// Keeps the replica from hearing of any more writes, by giving it a password that is wrong.
+    pub async fn stop_replication(&self, primary: usize, replica: usize) {
+        let [primary, replica] = [primary, replica].map(|node| &self.nodes[node].server);
+        replica.run("CONFIG SET masterauth wrong").await;
+        primary.run("CLIENT KILL TYPE replica").await;
+    }
+
+    /// Lets the node follow a primary again.
+    pub async fn allow_replication(&self, node: usize) {
+        let words = ["CONFIG", "SET", "masterauth", ""];
+        self.nodes[node].server.ask::<()>(&words).await;
+    }
+
     pub fn kill(&mut self, node: usize) {
         self.nodes[node].server.kill();
         self.nodes[node].is_up = false;
@@ -371,12 +384,7 @@ pub struct Move<'a> {
 impl Move<'_> {
     /// Moves all its keys, so that the old node answers `ASK`.
     pub async fn migrate(&self) {
-        let client = redis::Client::open(self.from.server.url()).unwrap();
-        let untimed = redis::AsyncConnectionConfig::new()
-            .set_connection_timeout(None)
-            .set_response_timeout(None);
-        let from = client.get_multiplexed_async_connection_with_config(&untimed);
-        let mut from = from.await.unwrap();
+        let mut from = self.from.server.connect().await.unwrap();
         loop {
             let mut list = redis::cmd("CLUSTER");
             list.arg(("GETKEYSINSLOT", self.slot, 100));

@@ -38,7 +38,10 @@ pub fn needing(
 ) -> Vec<Trial> {
     let is_absent = |program: &&&str| Command::new(program).arg("--version").output().is_err();
     let absent = programs.iter().find(is_absent);
-    let ignore = |trial: Trial| trial.with_ignored_flag(absent.is_some());
+    let ignore = |trial: Trial| match absent {
+        Some(_) => trial.with_ignored_flag(true),
+        None => trial,
+    };
     let trials: Vec<_> = trials.into_iter().map(ignore).collect();
     if let Some(program) = absent {
         *missing.entry(program.to_string()).or_default() += trials.len();

@@ -143,15 +143,18 @@ impl Server {
         format!("redis://127.0.0.1:{}", self.port)
     }
 
-    pub async fn try_run<T: FromRedisValue>(&self, words: &[&str]) -> redis::RedisResult<T> {
+    /// A new connection, with no time limits.
+    pub async fn connect(&self) -> redis::RedisResult<redis::aio::MultiplexedConnection> {
         let config = redis::AsyncConnectionConfig::new();
         let config = config
             .set_connection_timeout(None)
             .set_response_timeout(None);
         let client = redis::Client::open(self.url())?;
-        let mut connection = client
-            .get_multiplexed_async_connection_with_config(&config)
-            .await?;
+        (client.get_multiplexed_async_connection_with_config(&config)).await
+    }
+
+    pub async fn try_run<T: FromRedisValue>(&self, words: &[&str]) -> redis::RedisResult<T> {
+        let mut connection = self.connect().await?;
         redis::cmd(words[0])
             .arg(&words[1..])
             .query_async(&mut connection)
