@@ -1,14 +1,20 @@
-//! Measures `FleetCache` against a Redis of its own, for the figures in docs/fleet.md.
+//! Measures `FleetCache` against a server and a cluster of its own, for the figures in docs/fleet.md.
 //!
 //! Under `cargo test` it is a smoke run: every case is tiny, and the figures mean nothing.
 
+mod deployment;
+mod heartbeats;
 mod invalidation;
 mod memory_hits;
 mod origin_loads;
 mod outage;
 mod redis_hits;
+mod remove_tagged;
 mod worker;
 
+#[allow(dead_code, reason = "the tests use the rest")]
+#[path = "../../tests/fleet/support/cluster.rs"]
+mod cluster;
 #[allow(dead_code, reason = "the tests use the rest")]
 #[path = "../../tests/fleet/support/relay.rs"]
 mod relay;
@@ -22,6 +28,7 @@ use eldest_redis::{FleetBuilder, FleetCache};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use deployment::Deployment;
 use server::Server;
 
 /// Longer than the run.
@@ -50,28 +57,29 @@ async fn main() {
         _ => Scale::Smoke,
     };
 
-    let server = Server::start().await;
+    let deployments = Deployment::start_both().await;
+    let server = deployments[0].primaries()[0];
     if scale == Scale::Smoke {
         println!("A smoke run: these figures mean nothing.\n");
     }
     let cores = std::thread::available_parallelism().unwrap();
     println!(
-        "Measured on {cores} cores, with {}.",
-        version(&server).await
+        "Measured on {cores} cores, with {}. The cluster has three primaries and three replicas.",
+        version(server).await
     );
-    memory_hits::report(&server, scale).await;
-    redis_hits::report(&server, scale).await;
-    invalidation::report(&server, scale).await;
-    origin_loads::report(&server, scale).await;
-    outage::report(&server, scale).await;
+    heartbeats::report(&deployments, scale).await;
+    memory_hits::report(&deployments, scale).await;
+    redis_hits::report(&deployments, scale).await;
+    remove_tagged::report(&deployments, scale).await;
+    invalidation::report(server, scale).await;
+    origin_loads::report(server, scale).await;
+    outage::report(server, scale).await;
 }
 
 async fn version(server: &Server) -> String {
-    let info: String = server.ask(&["INFO", "server"]).await;
-    let field = |name| info.lines().find_map(|line| line.strip_prefix(name));
-    match field("valkey_version:") {
+    match server.info("valkey_version").await {
         Some(version) => format!("Valkey {version}"),
-        None => format!("Redis {}", field("redis_version:").unwrap()),
+        None => format!("Redis {}", server.info("redis_version").await.unwrap()),
     }
 }
 
@@ -88,6 +96,12 @@ fn keys(count: usize) -> Vec<String> {
 
 fn value() -> String {
     "v".repeat(100)
+}
+
+/// One of a hundred teams, and one of ten regions.
+fn tags_of<V>(key: &str, _: &V) -> [String; 2] {
+    let number: usize = key["user:".len()..].parse().unwrap();
+    [format!("team:{}", number % 100), format!("region:{}", number % 10)]
 }
 
 /// Loads every key into Redis, and as many as fit into memory.
