@@ -2,7 +2,8 @@
 
 .PHONY: help run serve test unit loom loom-mutants sanitizers interop lint api package fuzz-build \
 	msrv aarch64 instructions bench bench-quick hit-ratios bench-tags bench-disk bench-tiered bench-proxy bench-smoke
-.PHONY: bench-tiered-tags fleet test-redis bench-fleet bench-fleet-smoke need-redis
+.PHONY: bench-tiered-tags fleet fleet-cluster test-redis test-cluster
+.PHONY: bench-fleet bench-fleet-smoke need-redis
 .DEFAULT_GOAL := help
 
 # A test that hangs fails by name, after TEST_TIME_LIMIT seconds without progress.
@@ -11,6 +12,7 @@ DISK_BENCH = cargo run -p eldest-benches --no-default-features --features disk -
 TIERED_BENCH = cargo run -p eldest-benches --no-default-features --features tiered --bin tiered
 
 REDIS_SERVER ?= redis-server
+VALKEY_SERVER ?= valkey-server
 HAS_REDIS = command -v $(REDIS_SERVER) >/dev/null
 NO_REDIS = $(REDIS_SERVER) is not on the PATH. Install it with 'apt install redis-server' or 'brew install redis'.
 # One set of features for every target, so that they share a build.
@@ -27,6 +29,9 @@ serve: ## Start the example proxy in front of a slow demo origin
 
 fleet: need-redis ## Show three servers sharing one load and one removal (needs redis-server)
 	cargo run $(FLEET) --example fleet
+
+fleet-cluster: need-redis ## Show three servers on a cluster surviving a killed primary (needs redis-server)
+	cargo run $(FLEET) --example fleet -- --cluster
 
 test: unit loom ## Run every test, the loom models included
 	@$(HAS_REDIS) || echo "NOT RUN: the tests against Redis. $(NO_REDIS)"
@@ -48,6 +53,11 @@ interop: ## Test the disk cache against OkHttp's (needs a JDK and libokhttp-java
 
 test-redis: need-redis ## Test eldest-redis against servers that it starts (needs redis-server)
 	$(TEST) $(FLEET)
+
+test-cluster: need-redis ## Test on Redis Cluster; FLEET_SEEDS=1-20 for longer (needs redis-server and valkey-server)
+	@command -v $(VALKEY_SERVER) >/dev/null || { echo "$(VALKEY_SERVER) is not on the PATH. conda-forge has it; VALKEY_SERVER names another place." >&2; exit 1; }
+	REDIS_SERVER=$(REDIS_SERVER) $(TEST) $(FLEET) --test fleet -- --ignored cluster
+	REDIS_SERVER=$(VALKEY_SERVER) $(TEST) $(FLEET) --test fleet -- --include-ignored cluster
 
 need-redis:
 	@$(HAS_REDIS) || { echo "$(NO_REDIS)" >&2; exit 1; }
@@ -103,7 +113,7 @@ bench-tiered: ## Benchmark the tiered cache beside foyer's; ARGS=--help lists mo
 bench-proxy: ## Run the proxy under load for a minute (needs wrk and curl)
 	crates/eldest-proxy/load-test.sh
 
-bench-fleet: need-redis ## Benchmark eldest-redis (needs redis-server)
+bench-fleet: need-redis ## Benchmark eldest-redis on one server and on a cluster (needs redis-server)
 	@cargo bench -p eldest-redis --bench fleet
 
 bench-fleet-smoke: need-redis ## Run each of those cases briefly, unoptimised (needs redis-server)

@@ -101,7 +101,10 @@ fn value() -> String {
 /// One of a hundred teams, and one of ten regions.
 fn tags_of<V>(key: &str, _: &V) -> [String; 2] {
     let number: usize = key["user:".len()..].parse().unwrap();
-    [format!("team:{}", number % 100), format!("region:{}", number % 10)]
+    [
+        format!("team:{}", number % 100),
+        format!("region:{}", number % 10),
+    ]
 }
 
 /// Loads every key into Redis, and as many as fit into memory.

@@ -31,7 +31,10 @@ async fn load(cache: &Cache, keys: &[String]) {
 async fn fill(deployment: &Deployment, entries: usize) -> Cache {
     let cache = builder(&deployment.url(), NAMESPACE, 2 * entries as u64);
     let cache = cache.tags_of(|_, team: &String| [team.clone()]);
-    let (cache, mut bare) = (cache.connect().await.unwrap(), deployment.connect_bare().await);
+    let (cache, mut bare) = (
+        cache.connect().await.unwrap(),
+        deployment.connect_bare().await,
+    );
     for team in 0..entries / TEAM_LEN {
         let keys = members(team);
         load(&cache, &keys[..1]).await;
@@ -79,6 +82,9 @@ pub async fn report(deployments: &[Deployment], scale: Scale) {
             }
         }
         let ([few, many], name) = (samples.map(median), small.name());
-        println!("| {name} | {few:.0} | {many:.0} | {:.2}× | About 1× |", many / few);
+        println!(
+            "| {name} | {few:.0} | {many:.0} | {:.2}× | About 1× |",
+            many / few
+        );
     }
 }

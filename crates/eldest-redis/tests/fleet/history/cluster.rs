@@ -122,7 +122,9 @@ impl Strike<'_> {
     }
 
     async fn stop(&mut self, fault: Fault) {
-        self.cluster.stop_replication(self.primary, self.replica).await;
+        self.cluster
+            .stop_replication(self.primary, self.replica)
+            .await;
         sleep(ms(self.random.u64(..300))).await;
         self.write(Moment::Before).await;
         match fault {
@@ -146,7 +148,9 @@ impl Strike<'_> {
     }
 
     async fn partition(&mut self, fault: Fault) {
-        self.cluster.stop_replication(self.primary, self.replica).await;
+        self.cluster
+            .stop_replication(self.primary, self.replica)
+            .await;
         self.write(Moment::Before).await;
         let old = &self.cluster.nodes[self.primary].server;
         // So that nothing but the other nodes can tell the fleet that it has been replaced.

@@ -56,8 +56,11 @@ pub async fn repeat(pause: u64, random: &mut Rng, mut disturb: impl AsyncFnMut(&
 /// Spares the cold keys, whose loss would hide what a fault does to them.
 pub async fn evict_one(server: &Server, random: &mut Rng) {
     let name: Option<Vec<u8>> = server.ask(&["RANDOMKEY"]).await;
-    let is_cold =
-        |name: &Vec<u8>| data::COLD.into_iter().any(|key| name.ends_with(format!(":{key}").as_bytes()));
+    let is_cold = |name: &Vec<u8>| {
+        data::COLD
+            .into_iter()
+            .any(|key| name.ends_with(format!(":{key}").as_bytes()))
+    };
     if let Some(name) = name.filter(|name| !is_cold(name)) {
         let (mut connection, mut delete) = (server.connect().await.unwrap(), redis::cmd("DEL"));
         // On a busy machine a cluster may be down for a moment.
