@@ -158,11 +158,12 @@ fn a_value_that_holds_the_stores_own_records_is_only_a_value() {
     put(&store, "carrier", image.repeat(2));
     put(&store, "last", "v");
     for at in image.len()..fs.contents()[name].len() {
-        let harms: [&dyn Fn(&mut Vec<u8>); 2] =
-            [&|it| it[at] ^= 0xff, &|it| drop(it.drain(image.len()..at))];
-        for harm in harms {
+        for is_shifted in [false, true] {
             let fs = fs.after_kill();
-            fs.damage(name, harm);
+            fs.damage(name, |bytes| match is_shifted {
+                true => drop(bytes.drain(image.len()..at)),
+                false => bytes[at] ^= 0xff,
+            });
             assert!(!open(&fs, MIB).contains("k"));
         }
     }

@@ -61,6 +61,32 @@ fn a_crash_before_any_call_loses_nothing_that_returned_and_brings_nothing_back()
 }
 
 #[test]
+fn an_entry_that_is_being_copied_survives_a_loss_of_power() {
+    let (setup, start) = (TIGHT.durable(), FakeFs::default());
+    let store = setup.open(&start);
+    put(&store, "k", "v");
+    (0..8).for_each(|key| put(&store, key, [1; 3000]));
+    for first in 0.. {
+        let fs = start.after_kill();
+        let store = setup.open(&fs);
+        let segment = || store.shared.index.get(store.hash("k")).unwrap().segment;
+        let original = segment();
+        get(&store, "k");
+        fail(&fs, first, usize::MAX, Fault::Io);
+        if (8..14).all(|key| put_until(&store, &key.to_string(), &[1; 3000], NEVER).is_ok()) {
+            assert_ne!(segment(), original);
+            break;
+        }
+        for seed in 0..8 {
+            assert_eq!(
+                get(&setup.open(&fs.after_power_loss(seed)), "k").unwrap(),
+                "v"
+            );
+        }
+    }
+}
+
+#[test]
 fn any_call_may_fail_in_any_way_and_nothing_comes_back() {
     let faults = [
         (Fault::Io, 1),
