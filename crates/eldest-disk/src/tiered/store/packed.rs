@@ -160,7 +160,7 @@ impl PackedStore {
             .map_err(|cause| Error::io("open", &options.path, cause))?;
         let (mut log, mut recovery) = Log::open(options.clone())?;
         // On a failing disk the entries are still readable, and the first write reports the error.
-        let _ = log.repair().and_then(|()| log.make_room(0, 0, &Opening));
+        let _ = log.repair().and_then(|()| log.enforce_limits(&Opening));
         log.publish_usage();
         let mut store = Self {
             shared: log.shared.clone(),
@@ -389,7 +389,7 @@ impl Store for PackedStore {
         self.invalidate(context, |log| {
             log.repair()?;
             // Opening may have failed to evict down to a lower limit.
-            log.make_room(0, 0, context).map(drop)
+            log.enforce_limits(context)
         })?;
         self.delete_leftovers()
     }

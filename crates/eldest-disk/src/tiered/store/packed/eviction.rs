@@ -60,6 +60,15 @@ enum Need {
 }
 
 impl Log {
+    /// Evicts only if a limit is exceeded, as after it was lowered. Room for copies can wait for the
+    /// next put, by when there may be hits to go by.
+    pub(super) fn enforce_limits(&mut self, context: &dyn Context) -> Result<()> {
+        if self.room() > self.budget || self.live_count() > self.options.max_entries as u64 {
+            self.make_room(0, 0, context)?;
+        }
+        Ok(())
+    }
+
     /// Evicts until `room` more bytes and `count` more entries fit. `false` if they never will.
     pub(super) fn make_room(
         &mut self,
