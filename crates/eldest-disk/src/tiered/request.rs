@@ -62,7 +62,10 @@ impl Tiers {
         }
         let item = self.memory.peek(key)?;
         let is_stale = self.is_stale(&item);
-        let is_due = is_stale && self.refresher.is_none() && !self.refreshes.is_taken(key, &item);
+        // Memory, which has not found it fresh, is right if the wall clock has been set back.
+        let is_due = (is_stale || reload_if.is_none())
+            && self.refresher.is_none()
+            && !self.refreshes.is_taken(key, &item);
         if is_due || reload_if.is_some_and(|rejects| rejects(item.value.as_bytes())) {
             return None;
         }

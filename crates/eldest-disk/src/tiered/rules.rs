@@ -118,10 +118,12 @@ impl Tiers {
         if tags.is_none() && !self.rules.refresh_after.is_set() {
             return Some(Item::plain(value, deadline, hit));
         }
-        let refresh_at = match (self.rules.refresh_after.of(key, &value), meta.stored_at) {
+        let stored_at = meta.stored_at.map(Duration::from_nanos);
+        let refresh_at = match (self.rules.refresh_after.of(key, &value), stored_at) {
             (Duration::MAX, _) => Deadline::NEVER,
-            (age, Some(stored_at)) => Deadline::after(Duration::from_nanos(stored_at), age),
-            (_, None) => Deadline(0),
+            (age, Some(at)) if at <= self.clocks.wall() => Deadline::after(at, age),
+            // Its age is not known, or the clock has been set back since.
+            _ => Deadline(0),
         };
         let details = Details {
             deadline,

@@ -1,8 +1,8 @@
 //! Which tags were removed, and when: how `remove_tagged` reaches the disk without looking at it.
 //!
 //! Removals are numbered. An entry stores the latest number as of when its put or load began, and is
-//! checked when it is read. A number is at least the system's time in nanoseconds, so one that never
-//! reached the disk is not used again by the next process.
+//! checked when it is read. It stores none that the files have yet to get, since the next process might
+//! use that again. In case they lose some, a number is also at least the system's time in nanoseconds.
 
 mod files;
 mod format;
@@ -32,6 +32,8 @@ pub(super) struct TagLog {
     state: RwLock<State>,
     /// Changed under that lock. Spares it the entries that are newer than every removal.
     latest: AtomicU64,
+    /// The latest number that the files have. Changed under their lock.
+    saved: AtomicU64,
     /// The latest number when this cache opened. Up to it, another `tags_of` may have been in use.
     inherited: u64,
     /// The number of the entries that store none, which are older than the log.
@@ -87,6 +89,7 @@ impl TagLog {
         Ok(Some(Self {
             state: RwLock::new(State { removed, queued }),
             latest: contents.latest().into(),
+            saved: contents.latest().into(),
             inherited: contents.latest(),
             oldest: contents.oldest,
             files: Mutex::new(files),
@@ -102,6 +105,11 @@ impl TagLog {
 
     pub(super) fn latest(&self) -> u64 {
         self.latest.load(SeqCst)
+    }
+
+    /// What to store for an entry with this number. A lower one costs at most a miss.
+    pub(super) fn number_to_store(&self, number: u64) -> u64 {
+        number.min(self.saved.load(SeqCst))
     }
 
     /// Makes a removal hold in this process. The caller must have the log saved.
@@ -129,7 +137,8 @@ impl TagLog {
         let number = meta.last_removal.unwrap_or(self.oldest);
         // If `tags_of` has changed, nothing tells which tags an earlier process saw in the entry.
         let is_unchanged = tags.is_some_and(|tags| meta.tags_hash == Some(hash_of_all(tags)));
-        let is_in_doubt = !is_unchanged && number < self.inherited;
+        // A number above the latest is from a log that has been lost.
+        let is_in_doubt = (!is_unchanged && number < self.inherited) || number > self.latest();
         let is_removed = || self.is_removed_since(tags.unwrap_or_default(), number);
         (!is_in_doubt && !is_removed()).then_some(number)
     }
@@ -146,16 +155,18 @@ impl TagLog {
     /// Brings the files in `dir` up to date with every removal recorded before this call.
     pub(super) fn save(&self, dir: &Arc<Directory>) -> Result<()> {
         let mut files = self.files.lock();
-        let (queued, count) = {
+        let (queued, count, latest) = {
             let mut state = self.state.write();
-            (std::mem::take(&mut state.queued), self.unsaved_count())
+            let queued = std::mem::take(&mut state.queued);
+            (queued, self.unsaved_count(), self.latest())
         };
         let is_appended = queued.len() < MAX_QUEUED && files.append(dir, &queued);
-        let saved = match is_appended {
-            true => Ok(()),
-            false => files.replace(dir, &self.contents()),
-        };
-        saved.map(|()| _ = self.unsaved_count.fetch_sub(count, SeqCst))
+        if !is_appended {
+            files.replace(dir, &self.contents())?;
+        }
+        self.saved.store(latest, SeqCst);
+        self.unsaved_count.fetch_sub(count, SeqCst);
+        Ok(())
     }
 
     fn contents(&self) -> Contents {

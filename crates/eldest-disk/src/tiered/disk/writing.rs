@@ -102,10 +102,14 @@ impl DiskTier {
     }
 
     fn put(&self, key: &str, item: &Item) -> bool {
+        let mut meta = item.meta();
+        if let Some((log, number)) = self.tag_log.as_ref().zip(meta.last_removal.as_mut()) {
+            *number = log.number_to_store(*number);
+        }
         let entry = Entry {
             value: &item.value,
             deadline: item.deadline(),
-            meta: &item.meta().encode(),
+            meta: &meta.encode(),
             hit: item.hit(),
         };
         // The breaker comes last, so that only a real attempt uses up a retry.

@@ -377,6 +377,31 @@ fn a_value_keeps_its_age_across_restarts_and_one_without_an_age_is_due() {
 }
 
 #[test]
+fn setting_the_clock_back_puts_off_no_refresh() {
+    struct Settable(Arc<Mutex<u64>>);
+    impl eldest::Clock for Settable {
+        fn now(&self) -> Duration {
+            seconds(*self.0.lock())
+        }
+    }
+    // In memory it had become stale already. On disk it now seems to be from the future.
+    for (is_in_memory, set_back_to) in [(true, 1000), (false, 0)] {
+        let now = Arc::new(Mutex::new(1000));
+        let options = refreshing(builder(LARGE_SIZE, LARGE_SIZE)).clock(Settable(now.clone()));
+        let cache = options.open_on(FakeFs::default()).unwrap();
+        cache.put("k", "old").unwrap();
+        *now.lock() += FRESH_FOR;
+        assert_eq!(cache.get("k").unwrap(), "old");
+        if !is_in_memory {
+            forget(&cache, "k");
+        }
+        *now.lock() = set_back_to;
+        let value = cache.get_with("k", || "loaded".into());
+        assert_eq!(value, "loaded", "in memory: {is_in_memory}");
+    }
+}
+
+#[test]
 fn a_refresh_whose_value_the_disk_refuses_is_not_followed_by_the_old_one() {
     for_each_place(inline, |stale| {
         stale.look_up(|| {

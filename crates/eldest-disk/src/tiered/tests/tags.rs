@@ -50,6 +50,17 @@ impl Dir {
         cache
     }
 
+    /// Its log was begun while the system's clock was far ahead.
+    fn set_clock_back(&self) {
+        drop(self.open());
+        let numbers = [u64::MAX / 2; 2].map(u64::to_le_bytes).concat();
+        let checksum = twox_hash::XxHash3_64::oneshot_with_seed(8, &numbers);
+        let header = [numbers, checksum.to_le_bytes().into()].concat();
+        for name in LOGS {
+            (self.env.fs).damage(name, |bytes| bytes[8..].copy_from_slice(&header));
+        }
+    }
+
     fn killed(&self) -> Self {
         let (env, store) = (self.env.killed(), self.store);
         Self { env, store }
@@ -346,16 +357,31 @@ fn a_removal_that_the_disk_fails_is_reported_holds_and_is_written_later() {
 
 #[test]
 fn an_entry_stored_after_a_removal_that_was_never_written_does_not_escape_the_next() {
+    for is_clock_set_back in [false, true] {
+        for_each_store(|dir| {
+            if is_clock_set_back {
+                dir.set_clock_back();
+            }
+            let cache = dir.open();
+            (dir.env.fs).inject(|_, name| name.starts_with(LOGS[0]).then_some(Fault::Io));
+            cache.remove_tagged("other").unwrap_err();
+            cache.put("red", "red").unwrap();
+            let next = dir.killed();
+            assert_eq!(next.killed().open().get("red").unwrap(), "red");
+            let cache = next.open();
+            cache.remove_tagged("red").unwrap();
+            next.assert_everywhere(&cache, &[]);
+        });
+    }
+}
+
+#[test]
+fn an_entry_from_a_lost_log_is_a_miss_though_the_clock_was_set_back() {
     for_each_store(|dir| {
-        let cache = dir.open();
-        (dir.env.fs).inject(|_, name| name.starts_with(LOGS[0]).then_some(Fault::Io));
-        cache.remove_tagged("other").unwrap_err();
-        cache.put("red", "red").unwrap();
-        let next = dir.killed();
-        assert_eq!(next.killed().open().get("red").unwrap(), "red");
-        let cache = next.open();
-        cache.remove_tagged("red").unwrap();
-        next.assert_everywhere(&cache, &[]);
+        dir.set_clock_back();
+        (dir.filled(tagging(dir.options())).remove_tagged("red")).unwrap();
+        LOGS.iter().for_each(|name| dir.env.fs.lose(name));
+        assert_no_red(&dir.open());
     });
 }
 
