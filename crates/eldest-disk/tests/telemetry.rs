@@ -61,7 +61,7 @@ fn metrics_have_the_common_names_and_the_disks_own() {
 
 #[test]
 #[cfg(all(feature = "tracing", unix))]
-fn traces_tell_of_loads_failed_refreshes_and_the_disk_but_of_no_key_or_value() {
+fn traces_tell_of_loads_failed_refreshes_bad_tags_and_the_disk_but_of_no_key_or_value() {
     use std::fs;
 
     use tracing_subscriber::fmt::format::FmtSpan;
@@ -81,10 +81,15 @@ fn traces_tell_of_loads_failed_refreshes_and_the_disk_but_of_no_key_or_value() {
     clock.advance(Duration::from_secs(5));
     (0..10).for_each(|_| cache.put("secret key", "secret value").unwrap());
 
+    let tagged = TieredCache::builder(temp.path().join("tagged"), 1 << 20, 1 << 20).name("traced");
+    let tagged = tagged.tags_of(|_, _| ["secret".repeat(50)]).open().unwrap();
+    tagged.put("secret key", "secret value").unwrap_err();
+
     let log = fs::read_to_string(&log).unwrap();
     let ours = || log.lines().filter(|line| line.contains("traced"));
     let count = |text| ours().filter(|line| line.contains(text)).count();
     let counts = ["load{", "refresh failed", "has gone", "has returned"].map(count);
     assert_eq!(counts, [3, 1, 1, 1], "{log}");
+    assert_eq!(count("a tag has 300 bytes"), 1, "{log}");
     assert!(!log.contains("secret"), "{log}");
 }

@@ -102,7 +102,8 @@ pub fn report_failed_refresh(cache: &str) {
     event!(warn, cache; "a refresh failed");
 }
 
-pub(crate) fn report_refused_tags(cache: &str, error: TagError) {
+/// Says that a value was not stored because of its tags.
+pub fn report_refused_tags(cache: &str, error: TagError) {
     event!(warn, cache, error; "a value was not stored");
 }
 

@@ -17,7 +17,7 @@ pub use crate::stats::as_nanos;
 pub use crate::tags::{RemovedTags, check_tag, collect_tags};
 #[cfg(feature = "metrics")]
 pub use crate::telemetry::{publish_counter, publish_gauge, publish_stats};
-pub use crate::telemetry::{report_failed_refresh, report_health};
+pub use crate::telemetry::{report_failed_refresh, report_health, report_refused_tags};
 pub use crate::time::Freshness;
 
 /// This machine's monotonic time, in nanoseconds.

@@ -57,8 +57,17 @@ pub(super) struct Details {
     /// Sorted.
     pub(super) tags: Vec<String>,
     pub(super) meta: Meta,
-    /// Tells those who waited for a load that no loader made the value.
-    pub(super) is_from_disk: bool,
+    pub(super) origin: Origin,
+}
+
+/// What those who waited for a load must know of its value.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Origin {
+    Caller,
+    /// The same, but its tags passed a limit, and so are not known.
+    CallerWithBadTags,
+    /// No loader made it.
+    Disk,
 }
 
 impl Item {
@@ -77,21 +86,32 @@ impl Item {
     }
 
     /// A value that replaces its key's old one and answers those who wait, but is never served again.
-    pub(super) fn expired(bytes: Bytes) -> Self {
-        Self::plain(bytes, Deadline(0), HitFlag::default())
+    pub(super) fn with_bad_tags(bytes: Bytes, last_removal: Option<u64>) -> Self {
+        let details = Details {
+            deadline: Deadline(0),
+            hit: HitFlag::default(),
+            refresh_at: Deadline::NEVER,
+            tags: Vec::new(),
+            meta: Meta {
+                last_removal,
+                ..Meta::EMPTY
+            },
+            origin: Origin::CallerWithBadTags,
+        };
+        Self::detailed(bytes, details)
     }
 
     /// A copy for which [`is_from_disk`](Self::is_from_disk) holds.
     pub(super) fn as_from_disk(&self) -> Self {
         let details = match &self.state {
-            State::Detailed(details) if details.is_from_disk => return self.clone(),
+            State::Detailed(details) if details.origin == Origin::Disk => return self.clone(),
             _ => Details {
                 deadline: self.deadline(),
                 hit: self.hit().clone(),
                 refresh_at: self.refresh_at(),
                 tags: self.tags().to_vec(),
                 meta: self.meta(),
-                is_from_disk: true,
+                origin: Origin::Disk,
             },
         };
         Self::detailed(self.value.as_bytes().clone(), details)
@@ -131,7 +151,11 @@ impl Item {
     }
 
     pub(super) fn is_from_disk(&self) -> bool {
-        self.details().is_some_and(|it| it.is_from_disk)
+        self.details().is_some_and(|it| it.origin == Origin::Disk)
+    }
+
+    pub(super) fn has_bad_tags(&self) -> bool {
+        (self.details()).is_some_and(|it| it.origin == Origin::CallerWithBadTags)
     }
 
     /// Roughly what it takes in memory with a key of this length.

@@ -174,7 +174,12 @@ impl<'a, P: FnMut(&Item) -> bool, E: Send + Sync + 'static> Request<'a, P, E> {
     /// `None` means that the request must begin again. No step that this returns has a load in flight.
     pub(super) fn after_wait(&mut self, outcome: Outcome) -> Option<Step<E>> {
         self.rejected = None;
+        // Bad tags may be any, and this may have joined the load after the removal of one.
+        let may_be_removed = |item: &Item| {
+            item.has_bad_tags() && item.meta().last_removal != self.tiers.last_removal()
+        };
         Some(match self.in_memory.accept(outcome)? {
+            Ok(Some(found)) if may_be_removed(&found.value) => return None,
             Ok(Some(found)) if found.value.is_from_disk() => {
                 Step::Done(Ok(Some(self.tiers.found_outside_memory(found.value))))
             }

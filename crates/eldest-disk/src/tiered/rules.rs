@@ -5,10 +5,10 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use eldest::TagError;
+use eldest::{TagError, tier};
 
 use super::counters::Count;
-use super::item::{Deadline, Details, Item};
+use super::item::{Deadline, Details, Item, Origin};
 use super::meta::Meta;
 use super::store::Stored;
 use super::tag_log::hash_of_all;
@@ -78,7 +78,7 @@ impl Tiers {
         }
         let tags = match self.tags_of(key, &bytes) {
             Ok(tags) => tags,
-            Err(error) => return (Item::expired(bytes), Err(error)),
+            Err(error) => return (Item::with_bad_tags(bytes, last_removal), Err(error)),
         };
         let (refresh_after, now) = (rules.refresh_after.of(key, &bytes), self.clocks.wall());
         let details = Details {
@@ -91,7 +91,7 @@ impl Tiers {
                 tags_hash: tags.as_deref().map(hash_of_all),
             },
             tags: tags.unwrap_or_default(),
-            is_from_disk: false,
+            origin: Origin::Caller,
         };
         (Item::detailed(bytes, details), Ok(()))
     }
@@ -131,13 +131,16 @@ impl Tiers {
             refresh_at,
             tags: tags.unwrap_or_default(),
             meta,
-            is_from_disk: true,
+            origin: Origin::Disk,
         };
         Some(Item::detailed(value, details))
     }
 
     fn tags_of(&self, key: &str, bytes: &Bytes) -> Result<Option<Vec<String>>, TagError> {
         let tags = self.rules.tags_of.as_ref().map(|rule| rule(key, bytes));
-        (tags.transpose()).inspect_err(|_| self.disk.counters.add(Count::TagErrors))
+        tags.transpose().inspect_err(|&error| {
+            self.count(Count::TagErrors);
+            tier::report_refused_tags(self.memory.name().unwrap_or_default(), error);
+        })
     }
 }

@@ -172,6 +172,24 @@ fn a_waiter_that_joined_after_a_removal_gets_no_value_with_the_tag() {
 }
 
 #[test]
+fn a_waiter_gets_no_value_with_bad_tags_if_any_was_removed_during_its_load() {
+    let too_many = "red ".repeat(MAX_TAGS + 1);
+    for (removes, expected) in [(true, "second"), (false, &too_many)] {
+        let cache = TestEnv::default().open_with(tagging(builder(LARGE_SIZE, LARGE_SIZE)));
+        thread::scope(|scope| {
+            cache.get_with("k", || {
+                if removes {
+                    cache.remove_tagged("red").unwrap();
+                }
+                scope.spawn(|| assert_eq!(cache.get_with("k", || "second".into()), expected));
+                wait_for_loading_calls(&cache, 2);
+                too_many.clone().into()
+            })
+        });
+    }
+}
+
+#[test]
 fn a_disk_read_or_write_that_a_removal_overtakes_brings_nothing_back() {
     for op in [Op::Read, Op::Write] {
         let (env, store) = (TestEnv::default(), STORES[0]);
