@@ -266,6 +266,8 @@ impl Strike<'_> {
         pause().await;
         join_all(moves.iter().map(|each| each.migrate())).await;
         pause().await;
+        // What was read there through `ASK` will hear of no change.
+        self.cluster.nodes[to].relay.as_ref().unwrap().cut();
         for each in moves {
             each.finish().await;
         }

@@ -152,6 +152,7 @@ impl Fleet {
         let outdated = sleep(MAX_STALENESS);
         self.stage_stampedes(random).await;
         self.stage_races(random).await;
+        self.stage_dropped_removals(random).await;
         outdated.await;
         self.read_everything(random).await;
         check_round(&mut self.history.lock(), &mut self.coverage.lock())
@@ -229,6 +230,16 @@ impl Fleet {
         let targets: [fn(Key) -> Target; 2] = [Target::Key, Target::Tag];
         let races = targets.into_iter().flat_map(|it| [(it, false), (it, true)]);
         join_all(races.map(race)).await;
+    }
+
+    /// A member drops a removal as soon as it has begun, and reads before that can be repeated.
+    async fn stage_dropped_removals(&self, random: &mut Rng) {
+        for target in [Target::Key, Target::Tag] {
+            let (key, member) = (self.next_staged.fetch_add(1, Relaxed), self.writer(random));
+            member.get_with(key, async {}, random).await;
+            member.remove_within(target(key), Duration::ZERO).await;
+            member.get(key).await;
+        }
     }
 
     /// Says what the run covered, and fails if that is too little.
