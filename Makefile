@@ -113,8 +113,8 @@ bench-tiered: ## Benchmark the tiered cache beside foyer's; ARGS=--help lists mo
 bench-proxy: ## Run the proxy under load for a minute (needs wrk and curl)
 	crates/eldest-proxy/load-test.sh
 
-bench-fleet: need-redis ## Benchmark eldest-redis on one server and on a cluster (needs redis-server)
-	@cargo bench -p eldest-redis --bench fleet
+bench-fleet: need-redis ## Benchmark eldest-redis on one server and on a cluster; ARGS=redis_hits for one case (needs redis-server)
+	@cargo bench -p eldest-redis --bench fleet -- $(ARGS)
 
 bench-fleet-smoke: need-redis ## Run each of those cases briefly, unoptimised (needs redis-server)
 	$(TEST) $(FLEET) --bench fleet

@@ -31,6 +31,17 @@ use serde::de::DeserializeOwned;
 use deployment::Deployment;
 use server::Server;
 
+/// Naming some of them as arguments runs only those.
+const CASES: &[&str] = &[
+    "heartbeats",
+    "memory_hits",
+    "redis_hits",
+    "invalidation",
+    "origin_loads",
+    "outage",
+    "remove_tagged",
+];
+
 /// Longer than the run.
 const TIME_TO_LIVE: Duration = Duration::from_secs(600);
 
@@ -53,9 +64,10 @@ async fn main() {
     let scale = match arguments[..] {
         [invalidation::ROLE, url] => return invalidation::work(url).await,
         [origin_loads::ROLE, job] => return origin_loads::work(job).await,
-        ["--bench"] => Scale::Full,
+        [.., "--bench"] => Scale::Full,
         _ => Scale::Smoke,
     };
+    let wanted = Vec::from_iter(arguments.into_iter().filter(|it| !it.starts_with('-')));
 
     let deployments = Deployment::start_both().await;
     let server = deployments[0].primaries()[0];
@@ -67,13 +79,18 @@ async fn main() {
         "Measured on {cores} cores, with {}. The cluster has three primaries and three replicas.",
         version(server).await
     );
-    heartbeats::report(&deployments, scale).await;
-    memory_hits::report(&deployments, scale).await;
-    redis_hits::report(&deployments, scale).await;
-    remove_tagged::report(&deployments, scale).await;
-    invalidation::report(server, scale).await;
-    origin_loads::report(server, scale).await;
-    outage::report(server, scale).await;
+    for case in if wanted.is_empty() { CASES } else { &wanted } {
+        match *case {
+            "heartbeats" => heartbeats::report(&deployments, scale).await,
+            "memory_hits" => memory_hits::report(&deployments, scale).await,
+            "redis_hits" => redis_hits::report(&deployments, scale).await,
+            "invalidation" => invalidation::report(server, scale).await,
+            "origin_loads" => origin_loads::report(server, scale).await,
+            "outage" => outage::report(server, scale).await,
+            "remove_tagged" => remove_tagged::report(&deployments, scale).await,
+            _ => panic!("there is no case {case}; they are {CASES:?}"),
+        }
+    }
 }
 
 async fn version(server: &Server) -> String {

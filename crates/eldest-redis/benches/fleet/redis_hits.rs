@@ -131,7 +131,7 @@ pub async fn report(deployments: &[Deployment], scale: Scale) {
         readers.push(Reader::connect(deployment, &keys).await);
     }
 
-    let (rounds, calls) = scale.pick((100, 50), (1, 2));
+    let (rounds, calls) = scale.pick((100, 50), (1, 5));
     // In a task, as a server's handler is.
     let results = tokio::spawn(time_rows(readers, rounds, calls));
 
