@@ -373,8 +373,11 @@ impl<V: Clone + Send + Sync + 'static> FleetCache<V> {
 
 impl<V: Clone + Send + Sync + 'static> Shared<V> {
     fn tags_to_store(&self, key: &str, value: &V) -> Result<Vec<String>, Error> {
-        let tags = self.config.tags(key, value).map_err(Error::tags);
-        tags.inspect_err(|_| self.counters.tag_errors.add(1))
+        self.config.tags(key, value).map_err(|error| {
+            self.counters.tag_errors.add(1);
+            tier::report_refused_tags(&self.link.settings.cache_name, error);
+            Error::tags(error)
+        })
     }
 
     /// The error of a put whose tags could get no tokens.

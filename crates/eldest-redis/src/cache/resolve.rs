@@ -84,8 +84,8 @@ impl<'a, V> Round<'a, V> {
     }
 }
 
-/// Keys that are being read. If the call is dropped now, no lease will end the tracking of those
-/// that are absent.
+/// Keys that are being read. If the call is dropped while the tags of some are checked, neither the
+/// link nor a lease would end the tracking of those that are absent.
 struct Unleased<'a>(&'a Link, Vec<Key>);
 
 impl Drop for Unleased<'_> {
@@ -258,8 +258,11 @@ impl<V: Clone + Send + Sync + 'static> Shared<V> {
         for ((pending, _, stale), mode) in to_acquire.into_iter().zip(modes) {
             match (mode, stale) {
                 (Some(mode), stale) => round.to_load.push((pending.0, mode, stale)),
-                (None, Some(stale)) => self.answer_from_redis(pending.0, stale, answers),
-                (None, None) => round.try_again_within(pending, Duration::ZERO),
+                // The change may be that the value has expired.
+                (None, Some(stale)) if self.memory.is_valid(&stale) => {
+                    self.answer_from_redis(pending.0, stale, answers);
+                }
+                (None, _) => round.try_again_within(pending, Duration::ZERO),
             }
         }
         lease

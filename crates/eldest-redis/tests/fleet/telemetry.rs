@@ -99,6 +99,9 @@ async fn traces_name_the_cache_and_never_a_key_or_value() {
     drop(refreshes.recv().await);
     assert_eq!((count("load{"), count("a refresh failed")), (4, 2));
 
+    load(&cache, "bad tag", &format!("#{}", "private".repeat(40))).await;
+    assert_eq!(count("a value was not stored"), 1);
+
     drop(server);
     eventually("both say so", async || count("has gone") == 2).await;
 }

@@ -86,6 +86,8 @@ async fn a_removal_overtakes_the_load_of_a_large_value(fleet: Fleet) {
             true => b.remove_tagged_async("t").await.unwrap(),
             false => b.remove_async(key).await.unwrap(),
         }
+        // Otherwise the load would create the tag, and hear of that.
+        put(&b, "other", "#t").await;
         let misses = a.stats().memory_misses;
         let later = tokio::spawn({
             let a = a.clone();
