@@ -26,14 +26,13 @@ const fn case(entries: usize, value_len: usize, threads: usize, rounds: usize) -
     (case, rounds)
 }
 
-pub const FULL: [(Case, usize); 7] = [
+pub const FULL: [(Case, usize); 6] = [
     case(10_000, 200, 1, 5),
     case(10_000, 4 << 10, 1, 5),
     case(10_000, 256 << 10, 1, 3),
     case(100_000, 200, 1, 3),
     case(100_000, 4 << 10, 1, 3),
     case(100_000, 200, 2, 3),
-    case(1_000_000, 200, 1, 1),
 ];
 pub const SMOKE: [(Case, usize); 3] = [
     case(20, 200, 1, 1),
@@ -89,16 +88,32 @@ pub fn run(cases: &[(Case, usize)], subjects: Subjects) -> Result<()> {
         }
         println!("{table}");
     }
+    Ok(())
+}
 
-    // Only the largest case, in which what an empty cache takes hardly counts.
-    if let Some((case, rounds)) = results.iter().max_by_key(|(case, _)| case.entries) {
-        let resident = |which: usize| median(rounds.iter().map(|it| it[which].resident_bytes));
-        let bytes = [0, 1, 2].map(|which| resident(which) / case.entries as f64);
-        let mut table = table("Bytes of memory for each entry");
-        let leads = [0, 1].map(|which| times(bytes[FOYER] / bytes[which]));
-        table.row([&[case.label()][..], &bytes.map(figure), &leads].concat());
-        print!("{table}");
-    }
+/// What opening a filled cache adds to a process. With many entries, an empty one hardly counts.
+pub fn memory(entries: usize) -> Result<()> {
+    let (case, _) = case(entries, 200, 1, 1);
+    let per_entry = |which: usize| {
+        let dir = tempfile::tempdir()?;
+        sample::run_phase("write", PACKED[which], case, dir.path())?;
+        let [_, resident, _] = sample::run_phase("open", PACKED[which], case, dir.path())?;
+        Result::Ok(resident / entries as f64)
+    };
+    let (ours, foyers) = (per_entry(0)?, per_entry(FOYER)?);
+    let mut table = Table::new([
+        "Bytes of memory for each entry",
+        PACKED[0],
+        PACKED[FOYER],
+        "Lead over foyer",
+    ]);
+    table.row([
+        case.label(),
+        figure(ours),
+        figure(foyers),
+        times(foyers / ours),
+    ]);
+    print!("{table}");
     Ok(())
 }
 

@@ -32,12 +32,16 @@ fn main() -> ExitCode {
 
 fn run(args: &[&str]) -> Result<()> {
     match args {
-        [] => compare::run(&compare::FULL, compare::PACKED),
+        [] => {
+            compare::run(&compare::FULL, compare::PACKED).and_then(|()| compare::memory(1_000_000))
+        }
         ["--files"] => compare::run(&compare::FULL[..3], compare::FILES),
         ["--scale"] => scale::run(10_000_000),
         ["--scale", entries] => scale::run(entries.parse()?),
         ["--traces", files @ ..] if !files.is_empty() => traces::run(files),
-        ["--smoke"] => compare::run(&compare::SMOKE, compare::PACKED).and(scale::run(5000)),
+        ["--smoke"] => compare::run(&compare::SMOKE, compare::PACKED)
+            .and_then(|()| compare::memory(20))
+            .and_then(|()| scale::run(5000)),
         ["--help"] => {
             println!("{USAGE}");
             Ok(())

@@ -16,7 +16,7 @@ use crate::subjects::{Eldest, Foyer, Result, Subject};
 /// A prime, so that reads visit the keys in an order unlike that of the writes.
 pub const STRIDE: usize = 7919;
 /// Enough for a steady figure.
-const MAX_READS: usize = 20_000;
+const MAX_READS: usize = 10_000;
 
 #[derive(Clone, Copy)]
 pub struct Case {
@@ -70,8 +70,6 @@ pub struct Sample {
     pub open_seconds: f64,
     pub open_after_kill_seconds: f64,
     pub disk_bytes: f64,
-    /// What opening added to the process.
-    pub resident_bytes: f64,
 }
 
 pub fn take(subject: &str, case: Case, dir: &Path) -> Result<Sample> {
@@ -79,7 +77,7 @@ pub fn take(subject: &str, case: Case, dir: &Path) -> Result<Sample> {
     let [writes_per_second, bytes_written, _] = run("write")?;
     let [open_after_kill_seconds, ..] = run("open")?;
     let disk_bytes = blocks_under(dir)? as f64;
-    let [open_seconds, resident_bytes, reads_per_second] = run("read")?;
+    let [open_seconds, _, reads_per_second] = run("read")?;
     Ok(Sample {
         writes_per_second,
         bytes_written,
@@ -87,7 +85,6 @@ pub fn take(subject: &str, case: Case, dir: &Path) -> Result<Sample> {
         open_seconds,
         open_after_kill_seconds,
         disk_bytes,
-        resident_bytes,
     })
 }
 
