@@ -12,7 +12,7 @@ use crate::subjects::{MEMORY, Result};
 
 const VALUE_LEN: usize = 200;
 /// Just enough for each entry, so that a few more start eviction.
-const ROOM_PER_ENTRY: u64 = 305;
+const ROOM_PER_ENTRY: u64 = 315;
 
 pub fn run(entries: usize) -> Result<()> {
     let dir = tempfile::tempdir()?;
