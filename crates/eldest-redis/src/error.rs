@@ -21,7 +21,8 @@ pub enum ErrorKind {
     Unreachable,
     /// Redis answered with an error: a wrong password, a missing permission or no memory, say.
     Refused,
-    /// The server is a cluster node, is older than Redis 7, or does not offer tracking.
+    /// The server is of another kind than the settings say, is older than Redis 7, or does not offer
+    /// tracking.
     Unsupported,
     /// The key, the encoded value or its tags are over their limit.
     TooLarge,
