@@ -282,8 +282,17 @@ fn encode(
     scripts: &Scripts,
     limit: Option<usize>,
 ) -> (Cmd, bool) {
-    // Sized for the whole of a plain read: this is the path of every Redis hit.
-    let mut command = Cmd::with_capacity(10, name.len() + attempt.command.argument_bytes() + 128);
+    let mut command = match &attempt.command.action {
+        // No larger than a plain read needs: this is the path of every Redis hit.
+        Action::Read(fields) => {
+            let field_bytes: usize = fields.iter().map(String::len).sum();
+            Cmd::with_capacity(2 + fields.len(), "HMGET".len() + name.len() + field_bytes)
+        }
+        Action::Run(_, arguments) => Cmd::with_capacity(
+            4 + arguments.len(),
+            64 + name.len() + attempt.command.argument_bytes(),
+        ),
+    };
     let mut by_hash = false;
     match (&attempt.command.action, limit) {
         (Action::Read(fields), None) => command.arg("HMGET").arg(name).arg(&fields[..]),

@@ -314,7 +314,7 @@ impl Call<'_> {
                 server_time: answer.server_time,
                 good_until: group.good_until,
                 is_tracked: link.settings.is_tracking && job.trust.is_some(),
-                trust: job.trust.unwrap_or_else(|| link.trust.untracked()),
+                trust: job.trust.unwrap_or(Trust::ALWAYS),
             });
             if let Ok(reply) = &outcome
                 && self.access != Access::Lookup

@@ -77,17 +77,20 @@ impl SlotSet {
     }
 
     pub(super) fn iter(&self) -> impl Iterator<Item = Slot> {
-        self.0
-            .iter()
-            .zip(0..)
-            .flat_map(|(&word, index): (_, Slot)| {
-                let mut left = word;
-                std::iter::from_fn(move || {
-                    let bit = left.trailing_zeros() as Slot;
-                    left &= left.checked_sub(1)?;
-                    Some(index * 64 + bit)
-                })
+        self.ranges().flatten()
+    }
+
+    /// Its runs of slots, cut at each word.
+    pub(super) fn ranges(&self) -> impl Iterator<Item = RangeInclusive<Slot>> {
+        (self.0.iter().zip(0..)).flat_map(|(&word, index): (_, Slot)| {
+            let mut left = word;
+            std::iter::from_fn(move || {
+                let low = left.trailing_zeros();
+                let end = low + left.checked_shr(low)?.trailing_ones();
+                left &= u64::MAX.unbounded_shl(end);
+                Some(index * 64 + low as Slot..=index * 64 + end as Slot - 1)
             })
+        })
     }
 
     fn word(&self, index: usize) -> u64 {

@@ -38,9 +38,15 @@ return redis.call('HDEL', KEYS[1], '')",
 );
 
 #[derive(Default)]
+struct Queue {
+    /// By when each is due, and then by its serial number.
+    names: BTreeMap<(Nanos, u64), Name>,
+    serial: u64,
+}
+
+#[derive(Default)]
 pub(super) struct Misses {
-    /// By when each is due, and a serial number.
-    queue: Mutex<(BTreeMap<(Nanos, u64), Name>, u64)>,
+    queue: Mutex<Queue>,
     has_new_first: Notify,
 }
 
@@ -95,7 +101,10 @@ impl Link {
         if !self.settings.is_tracking {
             return 0;
         }
-        let (queue, serial) = &mut *self.misses.queue.lock();
+        let Queue {
+            names: queue,
+            serial,
+        } = &mut *self.misses.queue.lock();
         if queue.keys().next().is_none_or(|&(first, _)| due < first) {
             self.misses.has_new_first.notify_one();
         }
@@ -109,7 +118,7 @@ impl Link {
 
     pub(super) async fn end_due_tracking(&self) {
         let due = {
-            let (queue, _) = &mut *self.misses.queue.lock();
+            let queue = &mut self.misses.queue.lock().names;
             let later = queue.split_off(&(clock::now(), 0));
             std::mem::replace(queue, later)
         };
@@ -124,7 +133,7 @@ impl Link {
 
     pub(super) async fn keep_ending_tracking(&self) -> Infallible {
         loop {
-            let first = self.misses.queue.lock().0.keys().next().copied();
+            let first = self.misses.queue.lock().names.keys().next().copied();
             let has_new_first = self.misses.has_new_first.notified();
             match first.map(|(due, _)| clock::until(due)) {
                 None => has_new_first.await,

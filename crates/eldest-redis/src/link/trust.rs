@@ -4,6 +4,7 @@
 //! slot and a generation. Heartbeats move the deadline; anything that may have cost an invalidation
 //! starts a new generation.
 
+use std::ops::RangeInclusive;
 use std::sync::OnceLock;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
@@ -14,16 +15,15 @@ use crate::clock::{NEVER, Nanos};
 /// It rounds deadlines down by at most a millisecond.
 const GENERATION: u64 = (1 << 20) - 1;
 
-/// Where a value was read. Two are equal only if they are from one slot, through one connection.
+/// Where a value was read.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Trust {
     word: u16,
-    /// The bits above `GENERATION` only tell one untracked reply from another.
     generation: u32,
 }
 
 impl Trust {
-    /// For a value that did not come from Redis, and has only its own deadline.
+    /// For a value that no node tracks, and that has only its own deadline.
     pub(crate) const ALWAYS: Self = Self {
         word: 0,
         generation: 0,
@@ -35,7 +35,6 @@ pub(crate) struct TrustTable {
     /// The words of [`Trust::ALWAYS`] and of slot 0, which is all that one server has.
     first: [AtomicU64; 2],
     rest: OnceLock<Box<[AtomicU64]>>,
-    untracked_replies: AtomicU64,
 }
 
 impl Default for TrustTable {
@@ -43,7 +42,6 @@ impl Default for TrustTable {
         Self {
             first: [NEVER & !GENERATION, 0].map(AtomicU64::new),
             rest: OnceLock::new(),
-            untracked_replies: AtomicU64::new(0),
         }
     }
 }
@@ -63,10 +61,12 @@ impl TrustTable {
     #[inline]
     fn word(&self, index: u16) -> &AtomicU64 {
         let index = usize::from(index);
-        self.first.get(index).unwrap_or_else(|| {
-            let zeros = || (1..SLOTS).map(|_| AtomicU64::new(0)).collect();
-            &self.rest.get_or_init(zeros)[index - self.first.len()]
-        })
+        (self.first.get(index)).unwrap_or_else(|| &self.rest()[index - self.first.len()])
+    }
+
+    #[inline]
+    fn rest(&self) -> &[AtomicU64] {
+        (self.rest).get_or_init(|| (1..SLOTS).map(|_| AtomicU64::new(0)).collect())
     }
 
     pub(super) fn current(&self, slot: Slot) -> Option<Trust> {
@@ -75,15 +75,6 @@ impl TrustTable {
             word: slot + 1,
             generation: (word & GENERATION) as u32,
         })
-    }
-
-    /// Like [`Trust::ALWAYS`], but unequal to it and to the last few thousand of its kind.
-    pub(super) fn untracked(&self) -> Trust {
-        let serial = self.untracked_replies.fetch_add(1, Relaxed) % 4095 + 1;
-        Trust {
-            word: 0,
-            generation: (serial * (GENERATION + 1)) as u32,
-        }
     }
 
     /// Returns whether generations are about to come round again, so that memory must be emptied.
@@ -95,12 +86,22 @@ impl TrustTable {
     }
 
     /// The caller first ends a trust whose deadline has passed.
-    pub(super) fn extend(&self, slot: Slot, until: Nanos) {
-        let word = self.word(slot + 1);
-        word.store(
-            until & !GENERATION | word.load(Relaxed) & GENERATION,
-            Release,
-        );
+    pub(super) fn extend(&self, slots: RangeInclusive<Slot>, until: Nanos) {
+        let (first, last) = (usize::from(*slots.start()), usize::from(*slots.end()));
+        let slot_0 = &self.first[1..1 + usize::from(first == 0)];
+        let others = if last > 0 {
+            &self.rest()[first.max(1) - 1..last]
+        } else {
+            &[]
+        };
+        for words in [slot_0, others] {
+            for word in words {
+                word.store(
+                    until & !GENERATION | word.load(Relaxed) & GENERATION,
+                    Release,
+                );
+            }
+        }
     }
 }
 
@@ -113,20 +114,18 @@ mod tests {
         let (table, last) = (TrustTable::default(), SLOTS - 1);
         assert_eq!(table.current(0), None);
         let [first, other] = [0, last].map(|slot| {
-            table.extend(slot, 1 << 30);
+            table.extend(slot..=slot, 1 << 30);
             table.current(slot).unwrap()
         });
-        table.extend(0, 1 << 31);
+        table.extend(0..=0, 1 << 31);
         assert_eq!(table.valid_until(first), 1 << 31);
         table.end(0);
         assert_eq!(table.current(0), None);
-        table.extend(0, 1 << 32);
+        table.extend(0..=0, 1 << 32);
         assert_eq!(table.valid_until(first), 0);
         assert_eq!(table.valid_until(other), 1 << 30);
-
-        let untracked = table.untracked();
-        assert!(untracked != table.untracked() && untracked != Trust::ALWAYS);
-        assert!(table.valid_until(untracked) > 1 << 63);
+        table.extend(0..=1, 1 << 33);
+        assert!(table.current(1).is_some() && table.current(2).is_none());
     }
 
     #[test]

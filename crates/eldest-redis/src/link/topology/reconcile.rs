@@ -199,7 +199,7 @@ impl Topology {
             let is_worthwhile =
                 clock::after(primary.trusted_until, self.max_staleness / 16) < until;
             if is_worthwhile || slots != primary.trusted {
-                slots.iter().for_each(|slot| self.trust.extend(slot, until));
+                (slots.ranges()).for_each(|range| self.trust.extend(range, until));
                 (primary.trusted, primary.trusted_until) = (slots, until);
             }
         }
