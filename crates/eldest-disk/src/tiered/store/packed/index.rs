@@ -240,9 +240,9 @@ fn fingerprint(hash: u64) -> u8 {
 }
 
 impl Table {
-    /// Two thirds full.
+    /// 70% full, which leaves some of the 40 bytes for what the allocator wastes.
     fn new(depth: u32, len: usize, locations: impl Iterator<Item = Location>) -> Self {
-        let capacity = (len + len / 2).max(MIN_CAPACITY);
+        let capacity = (len * 10 / 7).max(MIN_CAPACITY);
         let mut table = Self {
             depth,
             len: 0,
