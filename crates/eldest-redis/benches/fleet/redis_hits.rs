@@ -1,6 +1,6 @@
 //! Lookups that miss memory and hit Redis, beside bare commands through the same client.
 //!
-//! One caller makes 5,000 calls of each kind on each deployment, in alternating runs of 50. A cluster
+//! One caller makes 3,000 calls of each kind on each deployment, in alternating runs of 50. A cluster
 //! refuses an `MGET` across slots, so its bare bulk read is a pipeline of `GET`s for each node. Round
 //! trips are counted separately, as the primaries' reads from their sockets.
 
@@ -131,7 +131,7 @@ pub async fn report(deployments: &[Deployment], scale: Scale) {
         readers.push(Reader::connect(deployment, &keys).await);
     }
 
-    let (rounds, calls) = scale.pick((100, 50), (1, 5));
+    let (rounds, calls) = scale.pick((60, 50), (1, 5));
     // In a task, as a server's handler is.
     let results = tokio::spawn(time_rows(readers, rounds, calls));
 
