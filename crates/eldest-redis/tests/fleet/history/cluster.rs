@@ -8,7 +8,7 @@ use super::fleet::{Fleet, Moment};
 use super::record::{Span, Target, Time, now};
 use super::server::{OUTAGE, evict_one, repeat};
 use super::{Deployment, data};
-use crate::support::cluster::Cluster;
+use crate::support::cluster::{Cluster, Node};
 use crate::support::{ms, record};
 
 /// Each strikes a primary.
@@ -62,6 +62,12 @@ impl Deployment for SixNodes {
     }
 
     async fn strike(&mut self, fault: Fault, fleet: &Fleet, random: &mut Rng) {
+        // Unless they are to elect a replica, nodes should not take a busy machine for a failure.
+        let is_election = matches!(fault, Fault::Kill | Fault::Freeze | Fault::Partition);
+        let patience = if is_election { 1000 } else { 5000 };
+        for node in self.0.up() {
+            set_node_timeout(node, patience).await;
+        }
         let began = now();
         self.0.sync().await;
         let primary = random.choice(self.0.primaries().await).unwrap();
@@ -86,6 +92,11 @@ impl Deployment for SixNodes {
         }
         self.0.settle().await;
     }
+}
+
+async fn set_node_timeout(node: &Node, millis: u32) {
+    let line = format!("CONFIG SET cluster-node-timeout {millis}");
+    node.server.run(&line).await;
 }
 
 struct Strike<'a> {
@@ -152,15 +163,10 @@ impl Strike<'_> {
             .stop_replication(self.primary, self.replica)
             .await;
         self.write(Moment::Before).await;
-        let old = &self.cluster.nodes[self.primary].server;
-        // So that nothing but the other nodes can tell the fleet that it has been replaced.
-        let patience = if fault == Fault::Takeover {
-            60_000
-        } else {
-            1000
-        };
-        old.run(&format!("CONFIG SET cluster-node-timeout {patience}"))
-            .await;
+        if fault == Fault::Takeover {
+            // So that nothing but the other nodes can tell the fleet that it has been replaced.
+            set_node_timeout(&self.cluster.nodes[self.primary], 60_000).await;
+        }
         self.cluster.isolate(self.primary);
         self.write(Moment::During).await;
         match fault {
@@ -175,8 +181,7 @@ impl Strike<'_> {
         self.delete(Moment::After, self.replica).await;
         sleep(OUTAGE).await;
 
-        let old = &self.cluster.nodes[self.primary].server;
-        old.run("CONFIG SET cluster-node-timeout 1000").await;
+        set_node_timeout(&self.cluster.nodes[self.primary], 1000).await;
         self.cluster.rejoin(self.primary);
         self.end_handover().await;
         self.fleet.note_loss_since(self.began);

@@ -48,6 +48,17 @@ impl Node {
         format!("redis://127.0.0.1:{}", self.port())
     }
 
+    /// Valkey refuses `CLUSTER SETSLOT` if a replica is slow to confirm it.
+    async fn set_slot(&self, line: &str) -> redis::RedisResult<()> {
+        let words = Vec::from_iter(line.split(' '));
+        loop {
+            match self.server.try_run(&words).await {
+                Err(error) if error.code() == Some("NOREPLICAS") => {}
+                outcome => return outcome,
+            }
+        }
+    }
+
     pub async fn is_primary(&self) -> bool {
         self.server.info("role").await.unwrap() == "master"
     }
@@ -350,9 +361,9 @@ impl Cluster {
     pub async fn begin_move(&self, slot: u16, to: usize) -> Move<'_> {
         let (from, to) = (&self.nodes[self.owner(slot).await], &self.nodes[to]);
         let importing = format!("CLUSTER SETSLOT {slot} IMPORTING {}", from.id);
-        to.server.run(&importing).await;
+        to.set_slot(&importing).await.unwrap();
         let migrating = format!("CLUSTER SETSLOT {slot} MIGRATING {}", to.id);
-        from.server.run(&migrating).await;
+        from.set_slot(&migrating).await.unwrap();
         Move {
             cluster: self,
             slot,
@@ -402,11 +413,10 @@ impl Move<'_> {
     pub async fn finish(self) {
         self.migrate().await;
         let line = format!("CLUSTER SETSLOT {} NODE {}", self.slot, self.to.id);
-        self.to.server.run(&line).await;
+        self.to.set_slot(&line).await.unwrap();
         for node in [self.from].into_iter().chain(self.cluster.up()) {
             // Replicas refuse, as does a node that has become one on losing its last slot.
-            let words = Vec::from_iter(line.split(' '));
-            let _ = node.server.try_run::<()>(&words).await;
+            let _ = node.set_slot(&line).await;
         }
     }
 }
