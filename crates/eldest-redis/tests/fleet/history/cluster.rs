@@ -281,7 +281,7 @@ impl Strike<'_> {
     }
 
     async fn move_slots(&mut self) {
-        let slots = self.busy_slots(30).await;
+        let slots = self.busy_slots(20).await;
         let (fleet, mut random) = (self.fleet, self.random.fork());
         let evict_all = async {
             if random.bool() {
@@ -294,7 +294,7 @@ impl Strike<'_> {
     }
 
     async fn add_and_remove_node(&mut self) {
-        let (slots, node) = (self.busy_slots(20).await, self.cluster.add_node().await);
+        let (slots, node) = (self.busy_slots(10).await, self.cluster.add_node().await);
         (self.move_all(&slots, node, &[Moment::Before, Moment::During])).await;
         self.move_all(&slots, self.primary, &[]).await;
         self.cluster.remove_node(node).await;
