@@ -290,7 +290,7 @@ impl<V: Clone + Send + Sync + 'static> FleetBuilder<V> {
             entries = entries.refresh_retry_after(pause);
         }
         if config.refresher.is_some() {
-            entries = entries.refresher(refresh_hook(Arc::clone(&cache)));
+            entries = entries.tier_refresher(refresh_hook(Arc::clone(&cache)));
         }
         if let Some(tags_of) = config.tags_of.clone() {
             entries =

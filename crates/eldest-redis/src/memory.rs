@@ -81,7 +81,7 @@ impl<V: Clone + Send + Sync + 'static> Memory<V> {
 
     #[inline]
     pub(crate) fn valid_until(&self, item: &Item<V>) -> Nanos {
-        item.valid_until(&self.trust)
+        item.service(&self.trust).until()
     }
 
     #[inline]
@@ -96,9 +96,15 @@ impl<V: Clone + Send + Sync + 'static> Memory<V> {
         key: &str,
         rejects: impl FnOnce(&V) -> bool,
     ) -> Result<Found<V>, Miss> {
-        let read = |item: &Item<V>| (self.valid_until(item), item.is_stale, item.value.clone());
-        let found = tier::read_fresh(&self.entries, key, read);
-        let ((until, is_stale, value), latest) = found.ok_or(Miss::Uncounted)?;
+        let trust = &*self.trust;
+        let found = tier::read_fresh(
+            &self.entries,
+            key,
+            #[cfg_attr(not(debug_assertions), inline(always))]
+            move |item: &Item<V>| (item.service(trust), item.value.clone()),
+        );
+        let ((service, value), latest) = found.ok_or(Miss::Uncounted)?;
+        let (until, is_stale) = (service.until(), service.is_stale());
         let miss = if until <= latest && until <= clock::now() {
             Miss::Expired
         } else if rejects(&value) {

@@ -10,6 +10,7 @@ use crate::coordinator::{Limits, MIN_SLACK_LEN};
 use crate::order::PolicyKind;
 use crate::store::Settings;
 use crate::telemetry::Named;
+use crate::tier::Load;
 use crate::time::{Lifetime, NEVER, OwnClock, nanos};
 use crate::{Clock, LruCache, Policy, RandomState, Recency, Refresh, Removal};
 
@@ -314,7 +315,19 @@ where
 
     /// Hands each refresh to `hand_off` instead of running a caller's loader, so that nobody waits
     /// for one. Plain [`get`](LruCache::get) then triggers refreshes too. See [`Refresh`].
-    pub fn refresher(mut self, hand_off: impl Fn(Refresh<K, V, S>) + Send + Sync + 'static) -> Self
+    pub fn refresher(self, hand_off: impl Fn(Refresh<K, V, S>) + Send + Sync + 'static) -> Self
+    where
+        K: Clone,
+    {
+        self.tier_refresher(move |load| hand_off(Refresh::new(load)))
+    }
+
+    /// For a tier, which may yet decide that a refresh needs no loader. Not part of the API.
+    #[doc(hidden)]
+    pub fn tier_refresher(
+        mut self,
+        hand_off: impl Fn(Load<K, V, S>) + Send + Sync + 'static,
+    ) -> Self
     where
         K: Clone,
     {

@@ -314,8 +314,8 @@ impl TieredBuilder {
         }
         if self.refresher.is_some() {
             let cache = cache.clone();
-            memory = memory.refresher(move |refresh| {
-                cache.get().inspect(|cache| cache.take_over(refresh.into()));
+            memory = memory.tier_refresher(move |load| {
+                cache.get().inspect(|cache| cache.take_over(load));
             });
         }
         if let Some(max_wait) = self.max_wait {

@@ -40,7 +40,7 @@ impl<V: Clone + Send + Sync + 'static> Reading<V> {
     fn keep(&mut self, watch: Load<V>) {
         if let Some(item) = &mut self.item {
             watch.commit_if(item.clone(), |_| true);
-            item.until = item.until.min(self.good_until);
+            item.end_by(self.good_until);
         }
     }
 }
@@ -183,7 +183,7 @@ impl<V: Clone + Send + Sync + 'static> Shared<V> {
         };
         let mut item = Item::new(value, clock::after(sent, left), reply.trust);
         if !reply.is_tracked {
-            item.until = item.until.min(reply.good_until);
+            item.end_by(reply.good_until);
         }
         if let Some(refresh_after) = self.config.refresh_after(key, &item.value) {
             // Version 1 has no age. One that the time to live cannot explain counts as great.
@@ -191,7 +191,8 @@ impl<V: Clone + Send + Sync + 'static> Shared<V> {
             let age = age.or_else(infer).unwrap_or(refresh_after);
             item.is_stale = Freshness::at(age, refresh_after, Duration::MAX) == Freshness::Stale;
             reading.is_due = item.is_stale && record.lease_left.is_zero();
-            item.set_due_in(match item.is_stale {
+            let is_stale = item.is_stale;
+            item.set_due_in(match is_stale {
                 false => refresh_after.saturating_sub(age),
                 // Whoever wins the lease, its report ends the entry sooner.
                 true if reading.is_due && intent != Intent::Get => self.config.lease,

@@ -9,7 +9,7 @@ use super::Shared;
 use super::load::{Batch, KeyLoad, LoadMode};
 use super::read::Intent;
 use crate::lease::Lease;
-use crate::memory::{Item, Load};
+use crate::memory::Load;
 use crate::record::Key;
 
 /// The duty to renew one value for the whole fleet, given to a
@@ -90,10 +90,10 @@ impl<V> fmt::Debug for Refresh<V> {
 /// The engine's refresher, which hears that an entry in memory is due.
 pub(crate) fn refresh_hook<V: Clone + Send + Sync + 'static>(
     cache: Arc<OnceLock<Weak<Shared<V>>>>,
-) -> impl Fn(eldest::Refresh<Key, Item<V>>) + Send + Sync + 'static {
-    move |refresh| {
+) -> impl Fn(Load<V>) + Send + Sync + 'static {
+    move |load| {
         if let Some(cache) = cache.get().and_then(Weak::upgrade) {
-            cache.begin_refresh(refresh.key().clone(), Some(refresh.into()));
+            cache.begin_refresh(load.key().clone(), Some(load));
         }
     }
 }

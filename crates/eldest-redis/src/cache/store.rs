@@ -213,7 +213,7 @@ impl<V: Clone + Send + Sync + 'static> Shared<V> {
         let (link, key, mut item) = (&self.link, &loaded.load.key, loaded.item.clone()?);
         let (watch, sent) = (self.memory.watch(key), clock::now());
         let read = link.records.read_joint(key).before_write();
-        link.end_tracking(Name::Key(key.clone()), item.until);
+        link.end_tracking(Name::Key(key.clone()), item.until());
         let reply = link.query(vec![read]).await.pop()?.ok()?;
         let record = Record::parse(reply.value, reply.server_time).ok()?;
         if record.value.is_some() || record.holder.as_deref() != joint.map(str::as_bytes) {
@@ -221,14 +221,12 @@ impl<V: Clone + Send + Sync + 'static> Shared<V> {
         }
         if joint.is_some() {
             let until = clock::after(sent, record.lease_left);
-            item.until = if reply.is_tracked {
-                until
-            } else {
-                until.min(reply.good_until)
-            };
-            item.trust = reply.trust;
+            item.trust_until(reply.trust, until);
+            if !reply.is_tracked {
+                item.end_by(reply.good_until);
+            }
         }
-        item.until = item.until.min(clock::after(sent, loaded.ttl));
+        item.end_by(clock::after(sent, loaded.ttl));
         if let (Some(tags), Verdict::Current(tokens)) = (&self.memory.tags, &loaded.verdict) {
             match tags.verify(link, &[(&loaded.tags, tokens)]).await.pop()? {
                 Verdict::Current(validity) => item.limit_by_tags(validity),
@@ -260,7 +258,7 @@ impl<V: Clone + Send + Sync + 'static> Shared<V> {
                 Some(watch) if loaded.ttl.is_zero() => _ = watch.remove_if(|_| true),
                 Some(watch) => {
                     let mut entry = item.clone();
-                    entry.until = entry.until.min(clock::after(clock::now(), loaded.ttl));
+                    entry.end_by(clock::after(clock::now(), loaded.ttl));
                     watch.commit_if(entry, |_| true);
                 }
                 None => {}

@@ -28,6 +28,17 @@ impl Trust {
         word: 0,
         generation: 0,
     };
+
+    /// Packs a deadline with the generation as a slot's word does, and so rounds it down.
+    pub(crate) fn pack(self, until: Nanos) -> (u16, u64) {
+        (self.word, until & !GENERATION | u64::from(self.generation))
+    }
+
+    #[inline]
+    pub(crate) fn unpack(word: u16, packed: u64) -> (Self, Nanos) {
+        let generation = (packed & GENERATION) as u32;
+        (Self { word, generation }, packed & !GENERATION)
+    }
 }
 
 /// It is changed only under the link's lock.

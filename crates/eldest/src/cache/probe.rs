@@ -113,10 +113,10 @@ where
         &self,
         key: &Q,
         time: Option<CoarseTime>,
-        read: impl Fn(&V) -> R,
+        read: impl FnOnce(&V) -> R + Copy,
     ) -> Option<R> {
         let route = self.route(key);
-        let time = match self.probe_lock_free_at((route, key), time, Counting::Hits, &read) {
+        let time = match self.probe_lock_free_at((route, key), time, Counting::Hits, read) {
             Ok(found) => return found,
             Err(time) => time,
         };

@@ -104,12 +104,6 @@ impl<K, V, S> Load<K, V, S> {
         self
     }
 
-    /// For a tier, which may yet decide that a refresh needs no loader.
-    pub(super) fn without_span(mut self) -> Self {
-        self.span = None;
-        self
-    }
-
     fn end<R>(
         mut self,
         end: impl FnOnce(&LruCache<K, V, S>, (K, LoadToken), Option<Nanos>, &mut Panics) -> R,

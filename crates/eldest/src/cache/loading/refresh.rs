@@ -11,7 +11,7 @@ use crate::store::Locked;
 use crate::{LruCache, RandomState};
 
 pub(crate) struct Refresher<K, V, S> {
-    pub(crate) hand_off: Box<dyn Fn(Refresh<K, V, S>) + Send + Sync>,
+    pub(crate) hand_off: Box<dyn Fn(Load<K, V, S>) + Send + Sync>,
     /// Spares `get` a `K: Clone` bound.
     pub(crate) clone_key: fn(&K) -> K,
 }
@@ -45,6 +45,10 @@ pub(crate) struct Refresher<K, V, S> {
 pub struct Refresh<K, V, S = RandomState>(Load<K, V, S>);
 
 impl<K, V, S> Refresh<K, V, S> {
+    pub(crate) fn new(load: Load<K, V, S>) -> Self {
+        Self(load.hand_off())
+    }
+
     /// The key whose value is due.
     #[must_use]
     pub fn key(&self) -> &K {
@@ -75,13 +79,6 @@ where
     /// refresh began. It is not a failure.
     pub fn remove(self) {
         self.0.remove_if(|_| true);
-    }
-}
-
-#[doc(hidden)]
-impl<K, V, S> From<Refresh<K, V, S>> for Load<K, V, S> {
-    fn from(refresh: Refresh<K, V, S>) -> Self {
-        refresh.0.without_span()
     }
 }
 
@@ -117,7 +114,7 @@ impl<K: Eq, V: Clone, S> LruCache<K, V, S> {
     pub(in crate::cache) fn hand_off(&self, refresh: Refresh<K, V, S>, panics: &mut Panics) {
         if let Some(refresher) = &self.hooks().refresher {
             self.run_deferred(panics);
-            panics.attempt(|| (refresher.hand_off)(Refresh(refresh.0.hand_off())));
+            panics.attempt(|| (refresher.hand_off)(refresh.0));
         }
     }
 }

@@ -189,7 +189,7 @@ where
 pub fn read_fresh<K, V, S, Q, R>(
     cache: &LruCache<K, V, S>,
     key: &Q,
-    read: impl Fn(&V) -> R,
+    read: impl FnOnce(&V) -> R + Copy,
 ) -> Option<(R, u64)>
 where
     K: Hash + Eq + Send + Sync + 'static,
