@@ -7,7 +7,7 @@ use redis::aio::MultiplexedConnection;
 use crate::cluster::{Cluster, PRIMARIES};
 use crate::server::Server;
 
-/// Stock settings, apart from room to track every key of the largest case.
+/// Room to track every key, and the stock node timeout.
 const CONFIG: &str = "tracking-table-max-keys 2000000\ncluster-node-timeout 15000";
 
 /// What the benchmark and the replicas send to a primary.

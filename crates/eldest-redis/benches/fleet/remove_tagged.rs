@@ -1,4 +1,4 @@
-//! Removing a tag that 100 entries have, among a thousand entries and among a million.
+//! Removing a tag that 100 entries have, among a thousand entries and among 250,000.
 //!
 //! Every entry is in Redis and in the remover's memory, and every tag has 100. Each size has servers
 //! of its own. Figures are medians of 200 alternating rounds.
@@ -27,7 +27,7 @@ async fn load(cache: &Cache, keys: &[String]) {
     cache.get_all_with_async(keys, load).await;
 }
 
-/// Loading a million would take minutes, so one of each team is loaded, and its record copied.
+/// Loading them all would be slow, so one of each team is loaded, and its record copied.
 async fn fill(deployment: &Deployment, entries: usize) -> Cache {
     let cache = builder(&deployment.url(), NAMESPACE, 2 * entries as u64);
     let cache = cache.tags_of(|_, team: &String| [team.clone()]);
@@ -61,7 +61,7 @@ async fn time(cache: &Cache, entries: usize) -> f64 {
 }
 
 pub async fn report(deployments: &[Deployment], scale: Scale) {
-    let (sizes, rounds) = scale.pick(([1_000, 1_000_000], 200), ([200, 400], 2));
+    let (sizes, rounds) = scale.pick(([1_000, 250_000], 200), ([200, 400], 2));
     begin_table(&[
         "`remove_tagged_async` of 100",
         &format!("Among {}, µs", sizes[0]),
