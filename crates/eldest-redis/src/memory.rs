@@ -57,6 +57,8 @@ pub(crate) struct Memory<V> {
     false_hits: Counter,
     /// Stale hits that the engine took for fresh, because their refresh is paused or another's.
     stale_hits: Counter,
+    /// Of the false hits, those that the engine counted as stale too.
+    false_stale_hits: Counter,
 }
 
 impl<V: Clone + Send + Sync + 'static> Memory<V> {
@@ -76,6 +78,7 @@ impl<V: Clone + Send + Sync + 'static> Memory<V> {
             misses: Counter::default(),
             false_hits: Counter::default(),
             stale_hits: Counter::default(),
+            false_stale_hits: Counter::default(),
         }
     }
 
@@ -140,6 +143,7 @@ impl<V: Clone + Send + Sync + 'static> Memory<V> {
             return Some(item.value);
         }
         self.false_hits.add(1);
+        self.false_stale_hits.add(1);
         None
     }
 
@@ -166,11 +170,12 @@ impl<V: Clone + Send + Sync + 'static> Memory<V> {
     }
 
     pub(crate) fn stats(&self) -> Stats {
-        let false_hits = self.false_hits.get();
+        let (false_hits, false_stale_hits) = (self.false_hits.get(), self.false_stale_hits.get());
         let mut stats = self.entries.stats();
         stats.hits = stats.hits.saturating_sub(false_hits);
         stats.misses += false_hits + self.misses.get();
-        stats.stale_hits += self.stale_hits.get();
+        stats.stale_hits =
+            stats.stale_hits.saturating_sub(false_stale_hits) + self.stale_hits.get();
         stats
     }
 }

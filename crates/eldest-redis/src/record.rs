@@ -80,6 +80,8 @@ pub(crate) struct Seen {
     /// Whether a tag of the value has been removed. It then drops the value, so a lease that is found
     /// beside such a value dates from before the removal, and is not worth waiting for.
     pub(crate) is_removed: bool,
+    /// What is left of a pause, which the lease replaces.
+    pub(crate) pause_left: Option<Duration>,
 }
 
 /// What `acquire` answered.
@@ -243,6 +245,7 @@ impl Record {
                 }
             });
         let lease_left = time_left(&deadlines[1], now);
+        let pause_left = lease_left.filter(|_| lease.is_none());
         Ok(Self {
             value,
             holder: lease_left.and(lease),
@@ -250,6 +253,7 @@ impl Record {
             seen: Seen {
                 deadlines,
                 is_removed: false,
+                pause_left,
             },
         })
     }

@@ -171,18 +171,24 @@ impl<V: Clone + Send + Sync + 'static> Shared<V> {
     ) -> Result<(), Arc<E>> {
         let refreshes = loads.iter().filter(|load| load.stale.is_some());
         let refreshed = Vec::from_iter(refreshes.map(|load| load.key.clone()));
+        let pause = self.config.lease_terms().pause;
         // So that the pause has begun, or the next caller may try, by the time that this returns.
         if let Some(lease) = lease.filter(|_| !refreshed.is_empty()) {
             let leased = (loads.iter()).filter(|load| matches!(load.mode, LoadMode::Leased));
             let keys = leased.map(|load| load.key.clone()).collect();
-            self.release(lease, keys, self.config.lease_terms().pause)
-                .await;
+            self.release(lease, keys, pause).await;
         }
         let mut readings = self.read(&refreshed, Intent::Get).await.into_iter();
 
         let will_do = |item: &Item<V>| self.memory.is_valid(item) && !call.rejects(&item.value);
         let mut is_answered = true;
         for load in loads {
+            if load.stale.is_some() && matches!(load.mode, LoadMode::Unshared) {
+                // Redis gave no lease, so only memory can hold the pause.
+                let mut watch = self.memory.watch(&load.key);
+                watch.pause_refresh(pause);
+                watch.withdraw();
+            }
             let in_memory = match (load.in_flight, load.mode) {
                 // The error may concern only the call's other keys.
                 (Some(in_flight), LoadMode::Leased) if call.is_bulk => {

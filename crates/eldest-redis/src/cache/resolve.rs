@@ -278,7 +278,11 @@ impl<V: Clone + Send + Sync + 'static> Shared<V> {
         if requests.is_empty() {
             return (None, Vec::new());
         }
-        let (link, terms) = (&self.link, self.config.lease_terms());
+        let (link, mut terms) = (&self.link, self.config.lease_terms());
+        // A reload lengthens no pause, or ones that keep failing would put the refresh off for ever.
+        if let [(_, seen, _)] = requests[..] {
+            terms.pause = seen.pause_left.unwrap_or(terms.pause);
+        }
         let keys = requests.iter().map(|&(key, ..)| key.clone());
         let lease = Lease::begin(link, keys.collect(), terms, is_handed_off);
         let commands = requests.iter().map(|&(key, seen, is_refresh)| {

@@ -31,6 +31,8 @@ struct Loaded<V> {
     /// Zero unless the value may be stored.
     ttl: Duration,
     tags: Vec<String>,
+    /// If so, any removal by tag may have been meant for it.
+    has_refused_tags: bool,
     verdict: Verdict<Tokens>,
 }
 
@@ -64,11 +66,13 @@ impl<V: Clone + Send + Sync + 'static> Shared<V> {
         {
             lease.finish();
         }
-        all.into_iter().filter_map(|it| self.answer(it)).collect()
+        let answer = |loaded| self.answer(loaded, batch.local_writes);
+        all.into_iter().filter_map(answer).collect()
     }
 
     fn assess(&self, load: KeyLoad<V>, value: Option<V>, began: Nanos) -> Loaded<V> {
         let (key, mut ttl, mut tags) = (&load.key, Duration::ZERO, Vec::new());
+        let mut has_refused_tags = false;
         let item = value.map(|value| {
             match load.old_value() {
                 Some(_) => self.counters.refreshes.add(1),
@@ -80,6 +84,8 @@ impl<V: Clone + Send + Sync + 'static> Shared<V> {
                 if own_ttl >= MIN_TIME_TO_LIVE {
                     ttl = own_ttl;
                 }
+            } else {
+                has_refused_tags = true;
             }
             let refresh_after = self.config.refresh_after(key, &value);
             let until = clock::after(began, self.link.settings.max_staleness);
@@ -94,6 +100,7 @@ impl<V: Clone + Send + Sync + 'static> Shared<V> {
             item,
             ttl,
             tags,
+            has_refused_tags,
             verdict,
         }
     }
@@ -148,6 +155,10 @@ impl<V: Clone + Send + Sync + 'static> Shared<V> {
             let replies = self.link.query(std::mem::take(&mut commands)).await;
             for ((loaded, step), reply) in std::mem::take(&mut steps).into_iter().zip(replies) {
                 let key = &loaded.load.key;
+                if (reply.as_ref()).is_ok_and(|it| record::succeeded(it) && !it.is_tracked) {
+                    // No report will void a read of the old value that is still under way.
+                    self.memory.invalidate_leased(key);
+                }
                 match (reply.as_ref().map(record::succeeded), step) {
                     (Ok(true), Step::Store) => {
                         let is_load = loaded.load.old_value().is_none();
@@ -238,7 +249,7 @@ impl<V: Clone + Send + Sync + 'static> Shared<V> {
     }
 
     /// Answers the key's waiters and its caller, and keeps a value that was loaded without Redis.
-    fn answer(&self, loaded: Loaded<V>) -> Option<(Key, eldest::Found<V>)> {
+    fn answer(&self, loaded: Loaded<V>, at_start: u64) -> Option<(Key, eldest::Found<V>)> {
         let KeyLoad {
             key,
             in_flight,
@@ -263,7 +274,13 @@ impl<V: Clone + Send + Sync + 'static> Shared<V> {
                 }
                 None => {}
             }
-            in_flight.map(|load| load.commit_if(item.clone(), |_| false));
+            match in_flight {
+                // The engine takes it for a value with no tags.
+                Some(load) if loaded.has_refused_tags && self.memory.local_writes() != at_start => {
+                    load.withdraw();
+                }
+                load => _ = load.map(|load| load.commit_if(item.clone(), |_| false)),
+            }
         }
         Some((key, item.found(Source::Loader)))
     }

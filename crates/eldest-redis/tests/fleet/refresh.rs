@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::FutureExt;
 use futures_util::future::join_all;
 use parking_lot::Mutex;
 use tokio::time::sleep;
@@ -36,6 +37,11 @@ harness::list!(own_server_tests:
     refreshes_go_on_when_redis_is_full,
     refreshes_need_no_tracking,
     a_refresh_does_not_keep_the_cache_alive,
+    a_value_that_expires_before_its_lease_is_loaded_anew,
+    an_untracked_read_does_not_undo_a_refresh,
+    a_failure_pauses_refreshes_when_redis_is_full,
+    a_failed_reload_lengthens_no_pause,
+    an_expired_value_is_no_stale_hit,
 );
 
 pub fn tests() -> Vec<libtest_mimic::Trial> {
@@ -509,4 +515,89 @@ async fn a_refresh_does_not_keep_the_cache_alive() {
     eventually("the refresher has gone", async || queue.upgrade().is_none()).await;
     let clients = async || server.ask::<String>(&["CLIENT", "LIST"]).await;
     eventually("it closes", async || !clients().await.contains("flags=t")).await;
+}
+
+async fn a_value_that_expires_before_its_lease_is_loaded_anew() {
+    let server = Server::start().await;
+    let cache = Fleet::at(server.url()).cache().await;
+    // A slow machine may lose the value before it is read, and then tries a longer life.
+    for ttl in [100, 1000, 10_000].map(ms) {
+        (cache.put_with_ttl_async("k", "old".into(), ttl).await).unwrap();
+        let mut was_read = false;
+        // This runs between the read and the request for the lease.
+        let lookup = cache.lookup("k").reload_if(|_| {
+            was_read = true;
+            std::thread::sleep(ttl + ms(10));
+            false
+        });
+        let found = lookup.or_load_async(async { "new".into() }).await;
+        assert_eq!(seen(found), loaded("new"));
+        if was_read {
+            return;
+        }
+    }
+    panic!("the old value was never read");
+}
+
+async fn an_untracked_read_does_not_undo_a_refresh() {
+    let server = Server::start().await;
+    let builder = Fleet::at(server.url()).builder().without_tracking();
+    let cache = builder.connect().await.unwrap();
+    put(&cache, "k", "old").await;
+    let stalled = Stalled::on(&cache, "k").await;
+    // Its read is sent now, and its reply is looked at after the refresh.
+    let mut slow = std::pin::pin!(cache.get_async("k"));
+    let early = slow.as_mut().now_or_never();
+    stalled.end("new").await;
+    if early.is_none() {
+        slow.await;
+    }
+    assert_eq!(cache.get_async("k").await.unwrap(), "new");
+}
+
+async fn a_failure_pauses_refreshes_when_redis_is_full() {
+    let server = Server::with("maxmemory-policy noeviction").await;
+    let builder = Fleet::at(server.url()).builder();
+    let builder = builder.refresh_retry_after(LONG_TIME);
+    let cache = builder.connect().await.unwrap();
+    put(&cache, "k", "old").await;
+    server.run("CONFIG SET maxmemory 1").await;
+    for _ in 0..3 {
+        assert_eq!(fail(&cache, "k").await, Ok(stale("old")));
+    }
+    assert_eq!(cache.stats().load_failures, 1);
+}
+
+/// Or reloads that keep failing would put the refresh off for ever.
+async fn a_failed_reload_lengthens_no_pause() {
+    let server = Server::start().await;
+    let pausing = async |pause| {
+        let builder = Fleet::at(server.url()).builder().refresh_retry_after(pause);
+        builder.connect().await.unwrap()
+    };
+    let (a, b) = (pausing(LONG_TIME / 4).await, pausing(LONG_TIME).await);
+    let field = async |name| (server.ask::<Option<String>>(&["HGET", &record("k"), name])).await;
+    let resumes = async || field("lease_deadline:1").await?.parse::<u64>().ok();
+    put(&a, "k", "old").await;
+    fail(&a, "k").await.unwrap();
+    let first = resumes().await.unwrap();
+    let reload = b.lookup("k").reload_if(|_| true);
+    (reload.or_try_load_async(async { Err(()) }).await).unwrap_err();
+    eventually("it is released", async || field("lease:1").await.is_none()).await;
+    assert!(ms(resumes().await.unwrap().abs_diff(first)) < LONG_TIME / 8);
+}
+
+async fn an_expired_value_is_no_stale_hit() {
+    let relay = Relay::closed().await;
+    let builder = Fleet::at(relay.url()).builder().time_to_live(ms(1));
+    let cache = builder.connect_lazy().unwrap();
+    load(&cache, "k", "old").await;
+    sleep(ms(20)).await;
+    assert_eq!(cache.get_async("k").await, None);
+    fail(&cache, "k").await.unwrap_err();
+    let stats = cache.stats();
+    assert_eq!(
+        (stats.stale_hits, stats.memory_hits, stats.memory_misses),
+        (0, 0, 3)
+    );
 }

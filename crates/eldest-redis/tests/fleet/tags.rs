@@ -33,6 +33,9 @@ harness::list!(own_server_tests:
     a_removal_that_failed_or_was_dropped_is_repeated,
     a_put_that_gets_no_token_removes_the_old_value,
     a_removal_in_an_outage_overtakes_loads_here,
+    a_late_waiter_gets_no_value_whose_tags_were_refused,
+    a_late_waiter_is_spared_a_removal_that_only_the_log_shows,
+    a_call_dropped_while_it_checks_tags_leaves_nothing_tracked,
     tags_need_no_tracking,
     refresh_and_tags_work_under_the_first_release_s_acl,
 );
@@ -523,4 +526,59 @@ async fn refresh_and_tags_work_under_the_first_release_s_acl() {
     .await;
     // The one is the value that was too large.
     assert_eq!(cache.stats().errors, 1);
+}
+
+async fn a_late_waiter_gets_no_value_whose_tags_were_refused() {
+    let relay = Relay::closed().await;
+    let cache = Fleet::at(relay.url()).builder().connect_lazy().unwrap();
+    let refused = format!("before #t #{}", "t".repeat(MAX_TAG_LEN + 1));
+    for (misses, is_removed, expected) in [(2, false, &*refused), (4, true, "after #t")] {
+        let stalled = Stalled::on(&cache, "k").await;
+        if is_removed {
+            cache.remove_tagged_async("t").await.unwrap_err();
+        }
+        let waiter = spawn_load(&cache, "k", "after #t");
+        missed(&cache, misses).await;
+        assert_eq!(stalled.end(&refused).await, refused);
+        assert_eq!(waiter.await.unwrap(), expected);
+    }
+}
+
+/// Under a joint lease, callers join the load itself. Without tracking, no report voids it.
+async fn a_late_waiter_is_spared_a_removal_that_only_the_log_shows() {
+    let server = Server::start().await;
+    let builder = || Fleet::at(server.url()).builder().max_value_len(5);
+    let a = builder().without_tracking().connect().await.unwrap();
+    let b = builder().connect().await.unwrap();
+    load(&b, "k", "too large").await;
+    let stalled = Stalled::on(&a, "k").await;
+    b.remove_tagged_async("t").await.unwrap();
+    let waiter = spawn_load(&a, "k", "after #t");
+    missed(&a, 2).await;
+    stalled.end("before #t").await;
+    assert_eq!(waiter.await.unwrap(), "after #t");
+}
+
+async fn a_call_dropped_while_it_checks_tags_leaves_nothing_tracked() {
+    let server = Server::start().await;
+    let fleet = Fleet::at(server.url());
+    put(&fleet.cache().await, "0", "v #t").await;
+    let (checking, mut checks) = tokio::sync::mpsc::unbounded_channel();
+    let builder = fleet.plain().tags_of(move |_, value| {
+        let _ = checking.send(());
+        tags_in(value)
+    });
+    let cache = builder.connect().await.unwrap();
+    let keys = (0..100).map(|number| number.to_string());
+    tokio::select! {
+        biased;
+        _ = checks.recv() => {}
+        _ = cache.get_all_with_async(keys, |_| std::future::pending::<Vec<_>>()) => unreachable!(),
+    }
+    eventually("the absent keys are forgotten", async || {
+        let stats: String = server.ask(&["INFO", "stats"]).await;
+        let (_, rest) = stats.split_once("tracking_total_keys:").unwrap();
+        rest.lines().next().unwrap().parse::<usize>().unwrap() < 30
+    })
+    .await;
 }
