@@ -47,15 +47,28 @@ const STORES: [Store; 2] = [|options| options, TieredBuilder::packed];
 struct TestEnv {
     fs: FakeFs,
     clock: ManualClock,
+    is_packed: bool,
 }
 
 impl TestEnv {
+    fn new(is_packed: bool) -> Self {
+        Self {
+            is_packed,
+            ..Self::default()
+        }
+    }
+
+    /// One for each layout.
+    fn both() -> [Self; 2] {
+        [false, true].map(Self::new)
+    }
+
     fn open(&self) -> TieredCache {
         self.open_with(builder(LARGE_SIZE, LARGE_SIZE))
     }
 
     fn open_with(&self, builder: TieredBuilder) -> TieredCache {
-        let builder = builder.clock(self.clock.clone());
+        let builder = STORES[usize::from(self.is_packed)](builder).clock(self.clock.clone());
         builder.open_on(self.fs.clone()).unwrap()
     }
 
@@ -68,16 +81,20 @@ impl TestEnv {
     /// What a new process would find if this one were killed now.
     fn killed(&self) -> Self {
         let (fs, clock) = (self.fs.after_kill(), self.clock.clone());
-        Self { fs, clock }
+        Self { fs, clock, ..*self }
     }
 
     fn after_kill(&self) -> TieredCache {
         self.killed().open()
     }
 
-    /// Holds up the next `op` on the file of the key's bytes, or on its temporary file.
+    /// Holds up the next `op` on the file of the key's bytes, or on its temporary file. If the
+    /// layout is packed, that is any segment.
     fn stall(&self, op: Op, key: &str) -> Stall {
-        self.fs.stall(op, format!("{}.1", disk_key(key)).leak())
+        match self.is_packed {
+            true => self.fs.stall(op, "00000000"),
+            false => self.fs.stall(op, format!("{}.1", disk_key(key)).leak()),
+        }
     }
 
     fn break_disk(&self) {

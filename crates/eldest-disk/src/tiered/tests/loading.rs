@@ -108,7 +108,11 @@ fn the_options_reach_the_disk() {
     cache.put("a", "1").unwrap();
     cache.put("b", "2").unwrap();
     let (fs, clock) = (env.fs.after_power_loss(0), ManualClock::new());
-    let env = TestEnv { fs, clock };
+    let env = TestEnv {
+        fs,
+        clock,
+        ..TestEnv::default()
+    };
     assert_eq!(env.open().get("a"), None);
     assert_eq!(env.open().get("b").unwrap(), "2");
     let upgraded = env.open_with(builder(LARGE_SIZE, LARGE_SIZE).app_version(2));
