@@ -43,6 +43,8 @@ pub(crate) enum Fault {
     TornWrite,
     /// A write stores all of its bytes but reports an I/O error.
     UnconfirmedWrite,
+    /// Stops whatever changes the disk, and opening a file in order to.
+    ReadOnly,
 }
 
 pub(crate) const BLOCK: u64 = 4096;
@@ -310,6 +312,11 @@ impl FakeFs {
             (Some(Fault::DiskFull), Op::Create | Op::Sync | Op::Rename) => {
                 Err(ErrorKind::StorageFull.into())
             }
+            (Some(Fault::ReadOnly), _)
+                if !matches!(op, Op::Open | Op::Stat | Op::Read | Op::List) =>
+            {
+                Err(ErrorKind::ReadOnlyFilesystem.into())
+            }
             (fault, _) => Ok((disk, fault)),
         }
     }
@@ -393,7 +400,11 @@ impl Dir for FakeFs {
         } else if access == Access::Append {
             self.disk(Op::OpenToAppend, name)?.inode(name)?
         } else {
-            self.disk(Op::Open, name)?.inode(name)?
+            let (disk, fault) = self.begin(Op::Open, name)?;
+            if fault == Some(Fault::ReadOnly) && access != Access::Read {
+                return Err(ErrorKind::ReadOnlyFilesystem.into());
+            }
+            disk.inode(name)?
         };
         Ok(Box::new(FakeFile {
             fs: self.clone(),

@@ -228,7 +228,12 @@ impl Log {
         account.segment.start_lap();
         self.accounts.insert(id, account);
         self.shared.ask_for_hits_again();
-        self.write_header(id)
+        // A turn only guides eviction, and one write may move thousands of segments. So this awaits
+        // no sync, which would also keep the file open.
+        let awaited = self.unsynced.len();
+        let written = self.write_header(id);
+        self.unsynced.truncate(awaited);
+        written
     }
 
     /// `false` if there is none.

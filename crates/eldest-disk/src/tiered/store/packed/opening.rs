@@ -19,6 +19,9 @@ use crate::files::{Access, Found};
 use crate::recovery::{Finding, Report, Source};
 use crate::tiered::store::Options;
 
+/// A file with a higher number is a stranger's, and must not use up the numbers.
+const MAX_OWN_NUMBER: u64 = MAX_NUMBER / 2;
+
 impl Log {
     /// Locks the directory and reads its segments. Repairs are left to the caller.
     pub(super) fn open(options: Options) -> Result<(Self, Report)> {
@@ -48,10 +51,12 @@ impl Log {
                     Layout::Unfinished if !numbers.is_empty() => report.add(Finding::BadHeader),
                     Layout::Unfinished | Layout::Other => {}
                 }
+                // The old files then count as cleared, and no new one takes a name of theirs.
+                let last = numbers.iter().rfind(|&&number| number < MAX_OWN_NUMBER);
                 let control = Control {
                     app_version,
                     seed: random_seed(),
-                    floor: 0,
+                    floor: last.map_or(0, |number| number + 1),
                 };
                 (
                     Home::create((dir, lock), layout, control, options.durable)?,
@@ -117,8 +122,8 @@ impl Log {
             Ok(contents) => self.adopt(account, contents, loader, report),
             Err(finding) => {
                 report.add(finding);
-                // So that a clear covers it. A stranger's name must not use up the numbers, though.
-                if number < MAX_NUMBER / 2 {
+                // So that a clear covers it.
+                if number < MAX_OWN_NUMBER {
                     self.next_number = self.next_number.max(number + 1);
                 }
                 // It may be readable another time, with records that no removal has reached.

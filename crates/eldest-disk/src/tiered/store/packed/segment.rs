@@ -77,6 +77,16 @@ impl Segment {
         self.file()?.ok_or_else(missing)
     }
 
+    /// A disk that has turned read-only still serves what it has. Such a file is not kept open,
+    /// since the writer could not use it.
+    fn file_to_read(self: &Arc<Self>) -> Result<Arc<dyn File>> {
+        self.existing_file()
+            .or_else(|error| match self.dir.find(&self.name(), Access::Read) {
+                Ok(Found::File(file, _)) => Ok(file.into()),
+                _ => Err(error),
+            })
+    }
+
     pub(super) fn keep_open(self: &Arc<Self>, file: Box<dyn File>) -> Arc<dyn File> {
         let file = Arc::<dyn File>::from(file);
         let _raced = self.file.lock().replace(file.clone());
@@ -100,7 +110,7 @@ impl Segment {
 
     /// A record's bytes, unchecked.
     pub(super) fn read(self: &Arc<Self>, slot: Slot) -> Result<Vec<u8>> {
-        let read = (&*self.existing_file()?).read(slot.offset, slot.len);
+        let read = (&*self.file_to_read()?).read(slot.offset, slot.len);
         read.map_err(|cause| self.record_error("read", slot, cause))
     }
 

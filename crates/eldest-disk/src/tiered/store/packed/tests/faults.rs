@@ -308,3 +308,85 @@ fn a_real_directory_may_be_deleted_or_replaced_by_a_copy_of_either_layout() {
         );
     }
 }
+
+#[test]
+fn a_disk_that_turns_read_only_serves_the_segments_that_are_not_open_too() {
+    let fs = FakeFs::default();
+    let (store, keys) = (open(&fs, 2 * MIB), 0..segment::MAX_OPEN_FILES as u32 + 10);
+    for key in keys.clone() {
+        put(&store, key, "v");
+        store.lock().close_segment(key).unwrap();
+    }
+    fs.inject(|_, _| Some(Fault::ReadOnly));
+    store.remove("0", &At(0)).unwrap_err();
+    keys.for_each(|key| assert_eq!(get(&store, key).unwrap(), "v"));
+}
+
+#[test]
+fn an_old_file_that_could_not_be_deleted_does_not_take_a_new_segment_with_it() {
+    let fs = FakeFs::default();
+    put(&open(&fs, MIB), "k", "old");
+    let old = segment_names(&fs).remove(0);
+    fs.lose("journal");
+    fs.inject(|_, name| name.ends_with(".seg").then_some(Fault::Io));
+    let store = open(&fs, MIB);
+    fs.heal();
+    fs.lose(&old);
+    put(&store, "k", "new");
+    store.flush(&At(0)).unwrap();
+    assert_eq!(get(&open(&fs.after_kill(), MIB), "k").unwrap(), "new");
+}
+
+#[test]
+fn a_kill_during_a_change_of_app_version_is_no_damage() {
+    let start = FakeFs::default();
+    put(&open(&start, MIB), "k", "old");
+    let open_next = |fs: &FakeFs| {
+        PackedStore::open(Options {
+            app_version: 2,
+            ..options(fs, MIB)
+        })
+    };
+    for first in 0.. {
+        let fs = start.after_kill();
+        let calls = fail(&fs, first, usize::MAX, Fault::Io);
+        drop(open_next(&fs));
+        let store = open_next(&fs.after_kill()).unwrap();
+        let is_bad = |it: &_| matches!(it, crate::recovery::Finding::BadSegment { .. });
+        assert!(!store.recovery().findings().iter().any(is_bad), "{first}");
+        assert_eq!((store.usage().size, get(&store, "k")), (0, None));
+        if calls.load(Relaxed) <= first {
+            break;
+        }
+    }
+}
+
+/// Each file that awaits a sync is also kept open.
+#[test]
+fn a_durable_put_does_not_sync_every_segment_that_changes_queues() {
+    let fs = FakeFs::default();
+    let store = PackedStore::open(Options {
+        durable: true,
+        ..options(&fs, 2 * MIB)
+    })
+    .unwrap();
+    for key in 0..600 {
+        fs.take_log();
+        put(&store, key, [1; 4000]);
+        let syncs = fs
+            .take_log()
+            .into_iter()
+            .filter(|&op| op == Op::Sync)
+            .count();
+        assert!(syncs <= 12, "{syncs} syncs");
+        get(&store, key);
+    }
+    assert!(
+        store
+            .lock()
+            .accounts
+            .totals(super::super::format::Queue::Protected)
+            .room
+            > MIB / 2
+    );
+}
