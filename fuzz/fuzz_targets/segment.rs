@@ -49,6 +49,7 @@ impl Segment {
 
     fn point_to(&mut self, summary: Option<Summary>) {
         self.header.last_summary = summary;
+        self.header.len = self.bytes.len() as u64;
         self.write(0, &self.header.encode(self.salt));
     }
 
@@ -133,6 +134,7 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
             queue: Queue::Probation,
             turn: 0,
             deadline: 0,
+            len: 0,
             last_summary: None,
         },
         records: Vec::new(),

@@ -34,6 +34,7 @@ impl Account {
                 queue,
                 turn,
                 deadline: 0,
+                len: HEADER_LEN,
                 last_summary: None,
             },
             summaries: Vec::new(),
@@ -44,6 +45,12 @@ impl Account {
             live_count: 0,
             live_bytes: 0,
         }
+    }
+
+    /// The header's bytes, for the records that it has now.
+    pub(super) fn renew_header(&mut self) -> Vec<u8> {
+        self.header.len = self.len;
+        self.header.encode(self.segment.salt)
     }
 
     /// Its length once its tail has a summary.

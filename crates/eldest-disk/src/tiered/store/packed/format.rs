@@ -7,7 +7,7 @@ pub(super) const MAGIC: &[u8; 16] = b"eldest packed 1\n";
 /// Where the magic has the format's version.
 const VERSION_AT: usize = 14;
 pub(super) const CONTROL_LEN: usize = 44;
-pub(super) const HEADER_LEN: u64 = 35;
+pub(super) const HEADER_LEN: u64 = 43;
 pub(super) const SLOT_LEN: u64 = 18;
 /// A record's slot, checksum, deadline and two lengths.
 pub(super) const RECORD_FIXED_LEN: u64 = 40;
@@ -188,6 +188,8 @@ pub(super) struct Header {
     pub(super) turn: u64,
     /// The latest deadline among the records.
     pub(super) deadline: u64,
+    /// Where the records ended when this was written. If they end sooner, some are lost.
+    pub(super) len: u64,
     pub(super) last_summary: Option<Summary>,
 }
 
@@ -196,6 +198,7 @@ impl Header {
         let mut bytes = vec![self.queue as u8];
         put::<8>(&mut bytes, self.turn);
         put::<8>(&mut bytes, self.deadline);
+        put::<8>(&mut bytes, self.len);
         Summary::put(&mut bytes, self.last_summary);
         with_checksum(salt.at(0), bytes)
     }
@@ -210,6 +213,7 @@ impl Header {
             },
             turn: take::<8>(&mut fields).filter(|&turn| turn < MAX_NUMBER)?,
             deadline: take::<8>(&mut fields)?,
+            len: take::<8>(&mut fields)?,
             last_summary: Summary::take(&mut fields)?,
         })
     }

@@ -368,15 +368,18 @@ impl Log {
         self.write_header(id)
     }
 
-    /// Spares the next opening the reading of long tails.
+    /// Spares the next opening the reading of long tails, and lets it tell if a short one was cut.
     pub(super) fn summarize_open_segments(&mut self) -> Result<()> {
         self.repair()?;
         for queue in [Queue::Probation, Queue::Protected] {
             let Some(id) = self.accounts.open_segment(queue) else {
                 continue;
             };
-            if self.accounts[id].tail_cost >= MIN_TAIL_COST {
+            let account = &self.accounts[id];
+            if account.tail_cost >= MIN_TAIL_COST {
                 self.summarize(id)?;
+            } else if account.header.len < account.len {
+                self.write_header(id)?;
             }
             self.trim(id);
         }
@@ -384,8 +387,8 @@ impl Log {
     }
 
     pub(super) fn write_header(&mut self, id: u32) -> Result<()> {
-        let account = &self.accounts[id];
-        self.overwrite(id, 0, account.header.encode(account.segment.salt))
+        let header = self.accounts.update(id, Account::renew_header);
+        self.overwrite(id, 0, header)
     }
 
     /// Writes in place what the accounts already take as written. A failure is repaired later.

@@ -161,6 +161,10 @@ impl Log {
         if contents.file_len > contents.len {
             self.repairs.push((id, Repair::Truncate));
         }
+        if contents.header.len > contents.len {
+            let header = self.accounts.update(id, Account::renew_header);
+            self.repairs.push((id, Repair::Write(0, header)));
+        }
         for found in &contents.records {
             match found.state {
                 State::Live => loader.push(Location::new(id, found.slot, found.number)),

@@ -93,6 +93,9 @@ pub(super) fn read_segment(input: &dyn Input, seed: u64, salt: Salt) -> io::Resu
         contents.tail_count -= 1;
         (contents.len, contents.end) = (slot.offset, End::Torn);
     }
+    if contents.len < header.len {
+        contents.end = End::Damaged;
+    }
     Ok(contents)
 }
 

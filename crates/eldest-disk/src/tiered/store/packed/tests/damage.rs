@@ -236,3 +236,26 @@ fn records_behind_zeros_stay_lost_when_new_ones_fill_the_gap() {
     put(&store, "a", vec![1; 70_000]);
     assert_eq!(get(&open(&fs.after_kill(), 30 * MIB), "k"), None);
 }
+
+#[test]
+fn a_tail_that_is_cut_or_zeroed_after_closing_is_reported_once() {
+    let (sound, segment) = small_store();
+    drop(open(&sound, MIB));
+    for len in super::super::format::HEADER_LEN as usize..sound.contents()[&segment].len() {
+        for is_cut in [true, false] {
+            let fs = sound.after_kill();
+            fs.damage(&segment, |bytes| match is_cut {
+                true => bytes.truncate(len),
+                false => bytes[len..].fill(0),
+            });
+            let dir = Arc::new(Directory::open(&fs, "/cache".as_ref()).unwrap());
+            assert!(
+                inspect(&dir, false).unwrap().unwrap().report.is_damaged(),
+                "{len}"
+            );
+            let store = open(&fs, MIB);
+            assert!(store.recovery().is_damaged());
+            assert_eq!(open(&fs.after_kill(), MIB).recovery().findings(), []);
+        }
+    }
+}

@@ -4,6 +4,7 @@ use std::fs;
 
 use twox_hash::XxHash3_64;
 
+use super::super::format::Queue;
 use super::*;
 use crate::files::Native;
 use crate::files::portable::Portable;
@@ -66,10 +67,8 @@ fn assert_is_filled(store: &dyn Store) {
         (get(store, "").unwrap().len(), get(store, "removed")),
         (0, None)
     );
-    assert_eq!(
-        (store.usage().len, store.recovery().findings()),
-        (3, &[][..])
-    );
+    assert_eq!(store.usage().len, 3);
+    assert_eq!(store.recovery().findings(), []);
 }
 
 /// Never change a fixture.
@@ -94,17 +93,67 @@ fn the_fixtures_open_as_they_are_and_as_packed() {
     }
 }
 
+/// A store that was cleared, has a segment in each queue, and was killed with zeros at a file's end.
+#[test]
+fn the_fixture_of_a_killed_store_opens_whole() {
+    let dir = copy_of("packed-v1-killed");
+    let found = crate::verify(&dir).unwrap();
+    assert_eq!(found.verified, Some(5));
+    assert!(matches!(
+        found.report.findings(),
+        [Finding::StrayFile { .. }]
+    ));
+    let store = store::open(real(dir.path(), false)).unwrap();
+    assert_eq!(get(&*store, "cleared"), None);
+    assert_eq!(get(&*store, "ends in zeros").unwrap(), [0; 2000][..]);
+    assert_eq!(get(&*store, "protected").unwrap(), "v");
+    ["ends in zeros", "protected"]
+        .iter()
+        .for_each(|key| store.remove(key, &At(0)).unwrap());
+    assert_is_filled(&*store);
+}
+
 #[test]
 fn this_release_writes_the_same_files() {
-    let (fixture, dir) = (copy_of("packed-v1"), tempfile::tempdir().unwrap());
-    // For its seed.
-    fs::copy(fixture.path().join("journal"), dir.path().join("journal")).unwrap();
-    let store = PackedStore::open(real(dir.path(), true)).unwrap();
+    let open_with_the_fixtures_seed = || {
+        let control = fs::read(copy_of("packed-v1").path().join("journal")).unwrap();
+        let fs = FakeFs::with_contents([("journal".into(), control)]);
+        (open(&fs, 40 * MIB), fs)
+    };
+    let assert_is = |fixture: &str, written: &FakeFs| {
+        let fixture = copy_of(fixture);
+        let written = written.contents();
+        assert_eq!(fixture.path().read_dir().unwrap().count(), written.len());
+        for (name, bytes) in written {
+            assert!(
+                bytes == fs::read(fixture.path().join(&name)).unwrap(),
+                "{name}"
+            );
+        }
+    };
+    let (store, fs) = open_with_the_fixtures_seed();
     fill(&store, || store.lock().summarize(0).unwrap());
-    for file in fixture.path().read_dir().unwrap().map(Result::unwrap) {
-        let written = fs::read(dir.path().join(file.file_name())).unwrap();
-        assert_eq!(written, fs::read(file.path()).unwrap(), "{file:?}");
-    }
+    drop(store);
+    assert_is("packed-v1", &fs);
+
+    let (store, fs) = open_with_the_fixtures_seed();
+    put(&store, "cleared", "v");
+    store.clear(&At(0)).unwrap();
+    fill(&store, || store.lock().summarize(1).unwrap());
+    put(&store, "ends in zeros", [0; 2000]);
+    let entry = Entry {
+        value: b"v",
+        deadline: NEVER,
+        meta: &[],
+        hit: &HitFlag::default(),
+    };
+    let (mut copy, _) = store.encode("protected", entry);
+    store
+        .lock()
+        .append(Queue::Protected, &mut copy, &[], 1)
+        .unwrap();
+    assert!(fs.contents()["0000000000000001.seg"].ends_with(&[0; 60_000]));
+    assert_is("packed-v1-killed", &fs);
 }
 
 #[test]
