@@ -44,6 +44,7 @@ where
         cache.lookup(key).or_load_async(load()) => Found<V>;
         cache.lookup(key).or_try_load_async(load()) => Result<Found<V>, Arc<E>>;
         cache.lookup(key).reload_if(|_| true).or_load_optional_async(load()) => Option<Found<V>>;
+        cache.lookup(key).or_try_load_optional_async(load()) => Result<Option<Found<V>>, Arc<E>>;
     }
 }
 
@@ -55,6 +56,11 @@ fn tiered<E: Send + Sync + 'static>(cache: &TieredCache, key: &str) {
         cache.get_all_with_async([key], load_all::<_, Vec<_>>()) => HashMap<String, Bytes>;
         cache.try_get_all_with_async([key], load_all::<_, Result<Vec<_>, _>>())
             => Result<HashMap<String, Bytes>, Arc<E>>;
+        cache.lookup(key).or_load_async(load()) => Found<Bytes>;
+        cache.lookup(key).or_try_load_async(load()) => Result<Found<Bytes>, Arc<E>>;
+        cache.lookup(key).reload_if(|_| true).or_load_optional_async(load()) => Option<Found<Bytes>>;
+        cache.lookup(key).or_try_load_optional_async(load()) => Result<Option<Found<Bytes>>, Arc<E>>;
+        cache.remove_tagged_async(key) => eldest_disk::Result<()>;
         cache.put_async(key, "value") => eldest_disk::Result<()>;
         cache.put_with_ttl_async(key, "value", Duration::MAX) => eldest_disk::Result<()>;
         cache.remove_async(key) => eldest_disk::Result<()>;
@@ -77,6 +83,11 @@ where
         cache.get_all_with_async([key], load_all::<_, Vec<_>>()) => HashMap<String, V>;
         cache.try_get_all_with_async([key], load_all::<_, Result<Vec<_>, _>>())
             => Result<HashMap<String, V>, Arc<E>>;
+        cache.lookup(key).or_load_async(load()) => Found<V>;
+        cache.lookup(key).or_try_load_async(load()) => Result<Found<V>, Arc<E>>;
+        cache.lookup(key).reload_if(|_| true).or_load_optional_async(load()) => Option<Found<V>>;
+        cache.lookup(key).or_try_load_optional_async(load()) => Result<Option<Found<V>>, Arc<E>>;
+        cache.remove_tagged_async(key) => Result<(), eldest_redis::Error>;
         cache.put_async(key, value.clone()) => Result<(), eldest_redis::Error>;
         cache.put_with_ttl_async(key, value.clone(), Duration::MAX) => Result<(), eldest_redis::Error>;
         cache.remove_async(key) => Result<(), eldest_redis::Error>;
