@@ -45,6 +45,8 @@ pub(crate) enum Fault {
     UnconfirmedWrite,
     /// Stops whatever changes the disk, and opening a file in order to.
     ReadOnly,
+    /// The system is short of memory. No effect.
+    Shortage,
 }
 
 pub(crate) const BLOCK: u64 = 4096;
@@ -308,6 +310,7 @@ impl FakeFs {
         disk.log.push(op);
         match (disk.plan.as_mut().and_then(|plan| plan(op, name)), op) {
             (Some(Fault::Io), _) => Err(io::Error::other("injected I/O error")),
+            (Some(Fault::Shortage), _) => Err(ErrorKind::OutOfMemory.into()),
             (Some(Fault::Denied), _) => Err(ErrorKind::PermissionDenied.into()),
             (Some(Fault::DiskFull), Op::Create | Op::Sync | Op::Rename) => {
                 Err(ErrorKind::StorageFull.into())

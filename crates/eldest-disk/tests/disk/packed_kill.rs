@@ -134,9 +134,8 @@ fn every_kill_leaves_exactly_the_writes_that_returned() {
             .into_iter()
             .for_each(|step| apply(&mut after, step));
 
-        // A directory that is between its two journals has no header.
         let report = verify(&dir).unwrap().report;
-        assert!(migrates || !report.is_damaged(), "{report:?}");
+        assert!(!report.is_damaged(), "{report:?}");
         let cache = builder(dir.path()).packed().open().unwrap();
         for key in (0..KEYS).map(|key| key.to_string()) {
             let found = cache.get(&key);

@@ -191,3 +191,38 @@ fn an_entry_with_an_age_alone_opens() {
         );
     }
 }
+
+#[test]
+fn every_version_moves_to_the_packed_store_with_its_deadlines_ages_and_removed_tags() {
+    let migrated = |fixture| {
+        let dir = copy_of(fixture);
+        let len = verify(&dir).unwrap().entries.len();
+        // By a cache that has neither refresh nor tags.
+        let options = TieredCache::builder(dir.path(), LARGE_SIZE, LARGE_SIZE);
+        assert_eq!(options.packed().open().unwrap().stats().disk_errors, 0);
+        assert_eq!(verify(&dir).unwrap().verified, Some(len as u64));
+        assert!(dir.path().join("journal.packed").exists());
+        dir
+    };
+    for (age, is_due) in [(HOUR - Duration::from_nanos(1), false), (HOUR, true)] {
+        for dir in FIXTURES.map(migrated) {
+            let cache = open_at(dir.path(), WRITTEN_AT + age);
+            assert_eq!(cache.get("/café?q=1 2").is_none(), is_due);
+            let found = ["abc", "", "removed"].map(|key| cache.get(key));
+            assert_eq!(found, [Some("for ever".into()), Some("".into()), None]);
+        }
+        let dirs = ["tiered-v3", "tiered-v3-age"].map(migrated);
+        let [tagged, aged] = dirs
+            .each_ref()
+            .map(|dir| open_tagged_at(dir.path(), WRITTEN_AT + age));
+        assert_eq!(tagged.get("removed by its tag"), None);
+        for (cache, key) in [
+            (&tagged, "kept"),
+            (&tagged, "rewritten after the removal"),
+            (&aged, "k"),
+        ] {
+            let found = cache.lookup(key).or_try_load(|| Err(())).unwrap();
+            assert_eq!(found.is_stale, is_due);
+        }
+    }
+}

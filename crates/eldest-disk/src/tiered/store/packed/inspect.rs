@@ -29,6 +29,8 @@ pub(in crate::tiered) fn inspect(dir: &Arc<Directory>, verify: bool) -> Result<O
     };
     let control = match Layout::of(dir)? {
         Layout::Packed(control) => control,
+        // A kill came before its first control file.
+        Layout::Unfinished if list_segments(dir)?.is_empty() => return Ok(Some(found)),
         Layout::Damaged | Layout::Unfinished => {
             found.report.add(Finding::BadHeader);
             return Ok(Some(found));

@@ -5,10 +5,10 @@
 //! files are deleted after its record is written, so the two layouts never both take their full
 //! room, and a kill loses nothing.
 
-use std::io::ErrorKind;
 use std::sync::Arc;
 
 use super::PackedStore;
+use super::opening::is_shortage;
 use crate::error::{Error, Result};
 use crate::files::{Directory, ValueReader};
 use crate::index::{HitFlag, Limits};
@@ -92,10 +92,7 @@ pub(super) fn finish(
 /// not keep the cache shut.
 fn read(dir: &Arc<Directory>, disk_key: &str, lengths: &[u64]) -> Result<Option<[Vec<u8>; 2]>> {
     let values = match ValueReader::open_all(dir, disk_key, lengths) {
-        Err(error) if error.kind() == ErrorKind::PermissionDenied => {
-            return Ok(Some(Default::default()));
-        }
-        // Such as too many open files, which is no reason to lose the entry.
+        Err(error) if !is_shortage(&error) => return Ok(Some(Default::default())),
         opened => opened?,
     };
     Ok(values.map(

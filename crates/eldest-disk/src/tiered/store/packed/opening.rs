@@ -1,7 +1,7 @@
 //! Taking a directory: building the index from its segments at first, or moving to an empty store
 //! when the directory that was open has gone.
 
-use std::io::ErrorKind;
+use std::io::{self, ErrorKind};
 use std::sync::Arc;
 
 use super::accounts::Account;
@@ -14,7 +14,7 @@ use super::repair::{Repair, delete_segment};
 use super::scan::{Contents, End, SMALL_RECORD_LEN, read_segment};
 use super::segment::weight;
 use super::shared::Shared;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::files::{Access, Found};
 use crate::recovery::{Finding, Report, Source};
 use crate::tiered::store::Options;
@@ -112,11 +112,8 @@ impl Log {
                     .map_err(|_| Finding::BadSegment { name })
             }
             Ok(Found::Nothing | Found::Other) => return Ok(()),
-            Err(error) if error.kind() == ErrorKind::PermissionDenied => {
-                Err(Finding::BadSegment { name })
-            }
-            // Such as too many open files, which is no reason to lose the segment.
-            Err(error) => return Err(error),
+            Err(error) if is_shortage(&error) => return Err(error),
+            Err(_) => Err(Finding::BadSegment { name }),
         };
         match read {
             Ok(contents) => self.adopt(account, contents, loader, report),
@@ -239,6 +236,15 @@ impl Log {
         self.start_accounts();
         Ok(())
     }
+}
+
+/// Whether the system is short of memory or file descriptors, which is no reason to give up a file.
+pub(super) fn is_shortage(error: &Error) -> bool {
+    // ENFILE and EMFILE, which have no `ErrorKind`; on Windows, ERROR_TOO_MANY_OPEN_FILES.
+    let codes: &[i32] = if cfg!(windows) { &[4] } else { &[23, 24] };
+    let has_code = |cause: &io::Error| cause.raw_os_error().is_some_and(|it| codes.contains(&it));
+    error.kind() == ErrorKind::OutOfMemory
+        || matches!(error, Error::Io { cause, .. } if has_code(cause))
 }
 
 /// What is amiss in a segment that could be read.

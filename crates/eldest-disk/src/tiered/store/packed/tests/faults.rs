@@ -390,3 +390,22 @@ fn a_durable_put_does_not_sync_every_segment_that_changes_queues() {
             > MIB / 2
     );
 }
+
+#[test]
+fn a_segment_that_cannot_be_opened_is_dropped_unless_the_system_is_only_short_of_something() {
+    let fs = FakeFs::default();
+    let store = open(&fs, MIB);
+    (0..2).for_each(|key| put(&store, key, [1; 30_000]));
+    drop(store);
+    let fail_with = |fault| {
+        let name = segment_names(&fs).remove(0);
+        fs.inject(move |op, other| (op == Op::Open && other == name).then_some(fault));
+    };
+    fail_with(Fault::Shortage);
+    assert!(PackedStore::open(options(&fs, MIB)).is_err());
+    assert_eq!(segment_names(&fs).len(), 2);
+    fail_with(Fault::Io);
+    let store = open(&fs, MIB);
+    assert!(store.recovery().is_damaged() && !store.contains("0") && store.contains("1"));
+    assert_eq!(segment_names(&fs).len(), 1);
+}

@@ -90,6 +90,12 @@ fn a_crash_before_any_call_loses_no_entry_and_a_removal_after_it_holds() {
                 false => fs.after_kill(),
             });
             for fs in crashes.take(if durable { 4 } else { 1 }) {
+                let dir = Arc::new(Directory::open(&fs, "/cache".as_ref()).unwrap());
+                let found = inspect(&dir, true).unwrap();
+                assert!(
+                    durable || found.is_none_or(|it| !it.report.is_damaged()),
+                    "{first}"
+                );
                 let store = open_as_it_is(&fs);
                 assert_has_all(&*store);
                 store.remove("0", &At(0)).unwrap();
@@ -137,7 +143,11 @@ fn entries_of_another_app_version_are_deleted() {
 
 #[test]
 fn an_unreadable_entry_without_a_checksum_is_dropped() {
-    for (failing, fault) in [(Op::Read, Fault::Io), (Op::Open, Fault::Denied)] {
+    for (failing, fault) in [
+        (Op::Read, Fault::Io),
+        (Op::Open, Fault::Denied),
+        (Op::Open, Fault::Io),
+    ] {
         let fs = FakeFs::default();
         let disk = crate::DiskLruCache::builder("/cache", 1, 2, MIB).file_system(fs.clone());
         let mut editor = disk
@@ -153,5 +163,41 @@ fn an_unreadable_entry_without_a_checksum_is_dropped() {
         editor.commit().unwrap();
         fs.inject(move |op, name| (op == failing && name.ends_with(".1")).then_some(fault));
         assert_eq!(get(&open(&fs, MIB), "k"), None);
+    }
+}
+
+#[test]
+fn a_shortage_loses_no_entry() {
+    let fs = unpacked();
+    fs.inject(|op, name| (op == Op::Open && name.ends_with(".1")).then_some(Fault::Shortage));
+    assert!(PackedStore::open(options(&fs, MIB)).is_err());
+    fs.heal();
+    assert_has_all(&open(&fs, MIB));
+}
+
+#[test]
+fn two_kills_in_a_row_lose_no_entry() {
+    // Returns whether it came before the end.
+    let kill = |fs: &mut FakeFs, first: u64| {
+        let mut calls = 0..;
+        fs.inject(move |_, _| (calls.next() >= Some(first)).then_some(Fault::Io));
+        let is_killed = PackedStore::open(options(fs, MIB)).is_err();
+        *fs = fs.after_kill();
+        is_killed
+    };
+    let start = unpacked();
+    for first in 0.. {
+        let mut once = start.after_kill();
+        if !kill(&mut once, first) {
+            break;
+        }
+        for second in (first % 11..).step_by(11) {
+            let mut twice = once.after_kill();
+            let is_killed = kill(&mut twice, second);
+            assert_has_all(&open(&twice, MIB));
+            if !is_killed {
+                break;
+            }
+        }
     }
 }
