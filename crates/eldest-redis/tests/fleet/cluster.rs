@@ -12,6 +12,7 @@ use crate::support::*;
 
 harness::list!(tests:
     every_call_works_from_any_seed_with_the_documented_acl,
+    evict_all_covers_a_cluster_that_is_yet_to_be_discovered,
     mistakes_with_a_cluster_are_named,
     braces_in_a_namespace_do_not_put_its_keys_in_one_slot,
     nodes_may_announce_host_names_or_nothing,
@@ -80,6 +81,22 @@ async fn every_call_works_from_any_seed_with_the_documented_acl() {
             []
         );
     }
+}
+
+async fn evict_all_covers_a_cluster_that_is_yet_to_be_discovered() {
+    let mut cluster = Cluster::with("cluster-node-timeout 15000").await;
+    let filler = connect(&cluster.url()).await;
+    filler.get_all_with_async(numbered(30), echo).await;
+    // So the call begins before the seed has said what it is.
+    cluster.freeze(0);
+    let lazy = builder(&cluster.nodes[0].url()).connect_lazy().unwrap();
+    let thaw = async {
+        tokio::time::sleep(ms(200)).await;
+        cluster.thaw(0);
+    };
+    tokio::join!(lazy.evict_all_async(), thaw).0.unwrap();
+    let fresh = connect(&cluster.url()).await;
+    assert_eq!(fresh.get_all_async(numbered(30)).await, HashMap::new());
 }
 
 async fn mistakes_with_a_cluster_are_named() {

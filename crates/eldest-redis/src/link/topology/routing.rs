@@ -75,6 +75,9 @@ impl Topology {
     pub(in crate::link) fn shares(&self, slots: &SlotSet) -> Result<Vec<SlotSet>, Blocked> {
         if self.routes.is_empty() {
             return Err(self.unrouted(0));
+        } else if self.all_slots != SlotSet::all() {
+            // Until it has been reached, one server may turn out to be the seed of a cluster.
+            self.route(0, Access::Repair, clock::now())?;
         }
         let shares = self
             .primaries
