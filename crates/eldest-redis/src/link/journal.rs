@@ -186,16 +186,13 @@ impl Journal {
         self.doubts.iter().any(|doubt| doubt.slots.contains(slot))
     }
 
-    /// A doubt for the owner of these slots to settle: all of it if it has the marker, and otherwise
-    /// its own part, without one.
+    /// The part of a doubt that the owner of these slots is to settle, with the marker if it has
+    /// that. A marker that has migrated says nothing of the slots that it left behind.
     pub(super) fn doubt_for(&self, owned: &SlotSet) -> Option<Doubt> {
         self.doubts.iter().find_map(|doubt| {
-            if (doubt.marker.as_ref()).is_some_and(|marker| owned.contains(marker.slot)) {
-                return Some(doubt.clone());
-            }
             doubt.slots.overlaps(owned).then(|| Doubt {
                 slots: doubt.slots.intersection(owned),
-                marker: None,
+                marker: (doubt.marker.clone()).filter(|marker| owned.contains(marker.slot)),
                 ..*doubt
             })
         })

@@ -16,7 +16,7 @@ use super::session::{Session, command};
 use super::slots::SlotSet;
 use super::topology::{Access, Node};
 use super::write::WriteGuard;
-use super::{Link, Name};
+use super::{Link, Name, NoReply};
 use crate::Error;
 use crate::clock::{self, Nanos};
 
@@ -122,12 +122,20 @@ impl<'a> Repair<'a> {
                 }
                 state.backlog.begin(&slots, &link.names)
             };
+            let mut outcome = Ok(());
             if let Some(share) = share.map(|share| UnderWay(link, share)) {
                 let mut guard = WriteGuard::new(link, share.1.names(), share.1.whole_slots.clone());
-                guard.remove(Access::Repair).await?;
+                outcome = guard.remove(Access::Repair).await;
             }
-            self.open_to_lookups(&slots);
-            return Ok(self.mark(&slots, must_mark).await?);
+            // What is owed to another node, which a slot is migrating to, is withheld by name.
+            let is_elsewhere = |failure: &Failure| {
+                failure.kind == NoReply::Unanswered && self.session.ending().is_none()
+            };
+            if outcome.as_ref().err().is_none_or(is_elsewhere) {
+                self.open_to_lookups(&slots);
+                self.mark(&slots, must_mark).await?;
+            }
+            return outcome;
         }
         self.next_marker = clock::after(clock::now(), self.period);
         Ok(())

@@ -20,6 +20,9 @@ harness::list!(tests:
     removals_survive_an_election_that_lost_them,
     a_node_that_restarts_from_a_snapshot_costs_only_what_it_lost,
     a_removal_survives_the_restart_of_the_node_that_was_importing_its_key,
+    a_marker_that_has_migrated_does_not_answer_for_its_old_node,
+    a_removal_that_is_owed_to_an_importing_node_costs_the_source_nothing,
+    evict_all_removes_what_an_interrupted_migration_stranded,
     a_silent_node_costs_only_its_own_keys,
     a_primary_that_does_not_know_of_its_replacement_is_not_believed,
     a_frozen_primary_that_thaws_serves_nothing,
@@ -305,6 +308,79 @@ async fn a_removal_survives_the_restart_of_the_node_that_was_importing_its_key()
     })
     .await;
     cluster.move_slot(slot, 1).await;
+    assert_eq!(connect(&cluster.url()).await.get_async(key).await, None);
+}
+
+async fn a_marker_that_has_migrated_does_not_answer_for_its_old_node() {
+    let mut cluster = Cluster::with("cluster-require-full-coverage no").await;
+    let cache = connect(&cluster.url()).await;
+    let key = &keys_on(&cluster, 0, 1).await[0];
+    load(&cache, key, "old").await;
+    let server = &cluster.nodes[0].server;
+    server.run("SAVE").await;
+    cache.remove_async(key).await.unwrap();
+    // Enough to make a marker urgent, since this cache has no heartbeats.
+    for number in 0..70 {
+        let long = format!("{{{}}}{number:4000}", record(key));
+        cache.remove_async(&long).await.unwrap();
+    }
+    let markers = async || server.ask::<Vec<Vec<u8>>>(&["KEYS", "*writer:*"]).await;
+    eventually("there is a marker", async || !markers().await.is_empty()).await;
+    let marker = String::from_utf8_lossy(&markers().await[0]).into_owned();
+    cluster.move_slot(cluster.slot(&marker).await, 1).await;
+
+    cluster.kill(0);
+    // The marker's new node has its say first.
+    sleep(ms(500)).await;
+    cluster.restart(0).await;
+    cluster.settle().await;
+    eventually("it is back", async || {
+        let stats = cache.stats();
+        assert_eq!(cache.get_async(key).await, None);
+        stats.is_reachable && stats.pending_removals == 0
+    })
+    .await;
+    assert_eq!(connect(&cluster.url()).await.get_async(key).await, None);
+}
+
+async fn a_removal_that_is_owed_to_an_importing_node_costs_the_source_nothing() {
+    let mut cluster = Cluster::with("cluster-require-full-coverage no").await;
+    let cache = builder(&cluster.url()).max_staleness(HEARTBEATS);
+    let cache = cache.connect().await.unwrap();
+    let keys = keys_on(&cluster, 0, 2).await;
+    cache.get_all_with_async(&keys, echo).await;
+    let slot = cluster.slot(&record(&keys[0])).await;
+    cluster.begin_move(slot, 1).await.migrate().await;
+    cluster.kill(1);
+    cache.remove_async(&keys[0]).await.unwrap_err();
+
+    let connections = cache.stats().connections;
+    (cluster.nodes[0].server)
+        .run("CLIENT KILL TYPE normal")
+        .await;
+    eventually("the source is used again", async || {
+        let stats = cache.stats();
+        stats.connections > connections && stats.reachable_primaries == 2
+    })
+    .await;
+    eventually_serves(&cache, &keys[1], Some(&keys[1])).await;
+    assert_eq!(cache.get_async(&keys[0]).await, None);
+    assert!(cache.stats().pending_removals > 0);
+}
+
+async fn evict_all_removes_what_an_interrupted_migration_stranded() {
+    let cluster = Cluster::start().await;
+    let cache = beating(&cluster.url()).await;
+    let key = &keys_on(&cluster, 0, 1).await[0];
+    let slot = cluster.slot(&record(key)).await;
+    load(&cache, key, "old").await;
+    cluster.begin_move(slot, 1).await.migrate().await;
+    (cluster.nodes[0].server)
+        .run(&format!("CLUSTER SETSLOT {slot} STABLE"))
+        .await;
+    cache.remove_async(key).await.unwrap();
+    cluster.move_slot(slot, 1).await;
+    cache.evict_all_async().await.unwrap();
     assert_eq!(connect(&cluster.url()).await.get_async(key).await, None);
 }
 
