@@ -3,6 +3,7 @@
 
 use std::error::Error;
 use std::path::Path;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use bytes::Bytes;
 use eldest_disk::TieredCache;
@@ -61,7 +62,8 @@ impl<const PACKED: bool, const ASYNC: bool> Subject for Eldest<PACKED, ASYNC> {
     }
 }
 
-pub struct Foyer(HybridCache<String, Bytes>);
+/// With the bytes that all threads have given it since it last caught up.
+pub struct Foyer(HybridCache<String, Bytes>, AtomicUsize);
 
 impl Subject for Foyer {
     async fn open(dir: &Path, size: usize) -> Result<Self> {
@@ -73,17 +75,16 @@ impl Subject for Foyer {
             .storage()
             .with_io_engine_config(PsyncIoEngineConfig::new())
             .with_engine_config(BlockEngineConfig::new(device));
-        Ok(Self(cache.build().await?))
+        Ok(Self(cache.build().await?, AtomicUsize::new(0)))
     }
 
     async fn write(&self, entries: impl Iterator<Item = (String, Bytes)>) -> Result<()> {
-        let mut waiting = 0;
         for (key, value) in entries {
-            waiting += (key.len() + value.len() + 64).next_multiple_of(4096);
+            let len = (key.len() + value.len() + 64).next_multiple_of(4096);
             self.0.insert(key, value);
-            if waiting >= FOYER_BATCH {
+            if self.1.fetch_add(len, Relaxed) + len >= FOYER_BATCH {
                 self.0.storage().wait().await;
-                waiting = 0;
+                self.1.store(0, Relaxed);
             }
         }
         self.0.storage().wait().await;
