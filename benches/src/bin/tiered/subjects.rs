@@ -3,7 +3,6 @@
 
 use std::error::Error;
 use std::path::Path;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use bytes::Bytes;
 use eldest_disk::TieredCache;
@@ -62,8 +61,7 @@ impl<const PACKED: bool, const ASYNC: bool> Subject for Eldest<PACKED, ASYNC> {
     }
 }
 
-/// With the bytes that all threads have given it since it last caught up.
-pub struct Foyer(HybridCache<String, Bytes>, AtomicUsize);
+pub struct Foyer(HybridCache<String, Bytes>);
 
 impl Subject for Foyer {
     async fn open(dir: &Path, size: usize) -> Result<Self> {
@@ -75,16 +73,17 @@ impl Subject for Foyer {
             .storage()
             .with_io_engine_config(PsyncIoEngineConfig::new())
             .with_engine_config(BlockEngineConfig::new(device));
-        Ok(Self(cache.build().await?, AtomicUsize::new(0)))
+        Ok(Self(cache.build().await?))
     }
 
     async fn write(&self, entries: impl Iterator<Item = (String, Bytes)>) -> Result<()> {
+        let mut waiting = 0;
         for (key, value) in entries {
-            let len = (key.len() + value.len() + 64).next_multiple_of(4096);
+            waiting += (key.len() + value.len() + 64).next_multiple_of(4096);
             self.0.insert(key, value);
-            if self.1.fetch_add(len, Relaxed) + len >= FOYER_BATCH {
+            if waiting >= FOYER_BATCH {
                 self.0.storage().wait().await;
-                self.1.store(0, Relaxed);
+                waiting = 0;
             }
         }
         self.0.storage().wait().await;
