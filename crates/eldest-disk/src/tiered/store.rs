@@ -155,7 +155,7 @@ pub(super) fn entry_at_fault(error: &Error) -> Option<(u64, bool)> {
     Some((entry, is_permanent))
 }
 
-fn is_full(error: &Error) -> bool {
+pub(super) fn is_full(error: &Error) -> bool {
     matches!(
         error.kind(),
         ErrorKind::StorageFull | ErrorKind::QuotaExceeded

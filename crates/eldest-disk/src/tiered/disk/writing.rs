@@ -12,7 +12,7 @@ use crate::tiered::breaker::PAUSE;
 use crate::tiered::counters::Count;
 use crate::tiered::item::{Deadline, Item};
 use crate::tiered::pending::{Applied, Change, KeyToken};
-use crate::tiered::store::{Context, Entry};
+use crate::tiered::store::{Context, Entry, is_full};
 
 /// Failed removals retried after each good write: the backlog shrinks, and no call pays for it all.
 const RETRIES_PER_WRITE: usize = 4;
@@ -143,9 +143,7 @@ impl DiskTier {
         let save = || log.save(&self.store.directory());
         let saved = save().or_else(|error| {
             let may_pass = match error.kind() {
-                ErrorKind::StorageFull | ErrorKind::QuotaExceeded => {
-                    self.store.make_room(log.room_to_save(), self)
-                }
+                _ if is_full(&error) => self.store.make_room(log.room_to_save(), self),
                 // The directory was deleted, and a write makes it anew.
                 ErrorKind::NotFound => self.store.flush(self).is_ok(),
                 _ => false,
